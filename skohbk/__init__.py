@@ -1,0 +1,7 @@
+"""Online Heavy Ball Kaczmarz: streaming linear regression for scikit-learn."""
+
+from ._regressor import OHBKRegressor
+from ._solver.errors import DivergenceError
+
+__all__ = ["DivergenceError", "OHBKRegressor"]
+__version__ = "0.1.0"

@@ -1,0 +1,97 @@
+"""Checks on constructor parameters."""
+
+from math import inf
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from ._solver.state import Settings
+
+
+def is_flag(value: Any) -> bool:
+    """Tell whether `value` is True or False."""
+    return isinstance(value, bool | np.bool_)
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether `value` is a real number and not a flag."""
+    return isinstance(value, Real) and not is_flag(value)
+
+
+def is_count(value: Any, least: int = 1) -> bool:
+    """Tell whether `value` is an integer of at least `least`."""
+    return isinstance(value, Integral) and not is_flag(value) and int(value) >= least
+
+
+def is_word(value: Any, word: str) -> bool:
+    """Compare with a string, safely even if `value` is an array."""
+    return isinstance(value, str) and value == word
+
+
+def is_beta(value: Any) -> bool:
+    """Tell whether `value` is a valid momentum."""
+    return is_word(value, "adaptive") or (is_number(value) and 0 <= value < 1)
+
+
+def require(estimator: Any, name: str, valid: bool, expected: str) -> None:
+    """Raise a ValueError that names the parameter, unless it is `valid`."""
+    if not valid:
+        raise ValueError(
+            f"The {name!r} parameter of {type(estimator).__name__} must be {expected}. "
+            f"Got {getattr(estimator, name)!r} instead."
+        )
+
+
+def check_common(estimator: Any) -> None:
+    """Check `verbose` and `random_state`."""
+    verbose, seed = estimator.verbose, estimator.random_state
+    require(
+        estimator, "verbose", is_flag(verbose) or is_count(verbose, 0), "an int >= 0"
+    )
+    valid = seed is None or isinstance(
+        seed, np.random.RandomState | np.random.Generator
+    )
+    valid = valid or (is_count(seed, 0) and seed < 2**32)
+    require(
+        estimator, "random_state", valid, "None, an int in [0, 2**32) or a generator"
+    )
+
+
+def draw_seed(random_state: Any) -> int:
+    """Return a seed that follows scikit-learn's conventions for `random_state`."""
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def step_settings(model: Any) -> Settings:
+    """Check every parameter of an OHBKRegressor, and return those of the step."""
+    beta, relaxation, tol = model.beta, model.relaxation, model.tol
+    require(model, "beta", is_beta(beta), 'a number in [0, 1) or "adaptive"')
+    valid = is_number(relaxation) and 0 < relaxation < 2
+    require(model, "relaxation", valid, "a number in (0, 2)")
+    valid = tol is None or (is_number(tol) and 0 <= tol < inf)
+    require(model, "tol", valid, "a finite number >= 0 or None")
+    require(model, "max_iter", is_count(model.max_iter), "an int >= 1")
+    for name in ("fit_intercept", "warm_start"):
+        require(model, name, is_flag(getattr(model, name)), "True or False")
+    for name, word in (
+        ("precondition", "auto"),
+        ("average", "auto"),
+        ("shuffle", "norm"),
+    ):
+        value = getattr(model, name)
+        valid = is_flag(value) or is_word(value, word)
+        require(model, name, valid, f'True, False or "{word}"')
+    check_common(model)
+    return Settings(
+        "adaptive" if isinstance(beta, str) else float(beta),
+        float(relaxation),
+        bool(model.fit_intercept),
+        "auto" if isinstance(model.precondition, str) else bool(model.precondition),
+        "auto" if isinstance(model.average, str) else bool(model.average),
+    )

@@ -1,0 +1,166 @@
+"""Products with X and its column moments: in double precision, and without a copy."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import float64, uint64
+
+from .errors import out_of_range
+from .jit import VECTOR, compiled, readonly
+from .layout import Floats, Indices
+from .moments import Moments
+from .rows import Block, Rows
+
+_INPUT = readonly(np.float64)
+
+
+def _dense_forward(X: Floats, coef: Floats, offset: float, out: Floats) -> bool:
+    check = 0.0
+    for i in range(uint64(X.shape[0])):
+        total = 0.0
+        for j in range(uint64(X.shape[1])):
+            total += X[i, j] * coef[j]
+        out[i] = total + offset
+        check += 0.0 * out[i]
+    return check == 0.0
+
+
+def _sparse_forward(
+    data: Floats,
+    indices: Indices,
+    indptr: Indices,
+    coef: Floats,
+    offset: float,
+    out: Floats,
+) -> bool:
+    check = 0.0
+    for i in range(out.size):
+        total = 0.0
+        for k in range(uint64(indptr[i]), uint64(indptr[i + 1])):
+            j = uint64(indices[k])
+            total += data[k] * (coef[j] if j < uint64(coef.size) else np.nan)
+        out[i] = total + offset
+        check += 0.0 * out[i]
+    return check == 0.0
+
+
+@cache
+def dense_forward(dtype: np.dtype[Any]) -> Callable[..., bool]:
+    """Return a kernel for ``out = X @ coef + offset`` that says if all is finite."""
+    return compiled(_dense_forward, readonly(dtype, 2), _INPUT, float64, VECTOR)
+
+
+def predict(rows: Rows, models: Sequence[tuple[Floats, float]]) -> Floats:
+    """Return a row of predictions for each pair of coefficients and intercept."""
+    out = np.empty((len(models), rows.n_rows))
+    for block in rows.blocks(small=len(models) > 1):
+        kernel = dense_forward(block.arrays[0].dtype) if not block.sparse else None
+        kernel = kernel or block.kernel(_sparse_forward, _INPUT, float64, VECTOR)
+        for (coef, intercept), values in zip(models, out, strict=True):
+            values = values[block.selection]
+            if not kernel(*block.arrays, coef, intercept, values):
+                for position in np.flatnonzero(~np.isfinite(values)):
+                    block.require_finite(int(position))
+                raise out_of_range()
+    return out
+
+
+def _dense_centred(X: Floats, centre: Floats, coef: Floats, out: Floats) -> None:
+    for i in range(uint64(X.shape[0])):
+        total = 0.0
+        for j in range(uint64(X.shape[1])):
+            total += (X[i, j] - centre[j]) * coef[j]
+        out[i] = total
+
+
+def centred_product(rows: Rows, centre: Floats, coef: Floats) -> Floats:
+    """Return ``(X - centre) @ coef``."""
+    if rows.sparse:
+        product: Floats = predict(rows, [(coef, -(centre @ coef))])[0]
+        return product
+    out = np.empty(rows.n_rows)
+    for block in rows.blocks():
+        kernel = block.kernel(_dense_centred, _INPUT, _INPUT, VECTOR)
+        kernel(*block.arrays, centre, coef, out[block.selection])
+    return out
+
+
+def _dense_transposed(
+    X: Floats, centre: Floats, values: Floats, sums: Floats, squares: Floats
+) -> None:
+    for i in range(uint64(X.shape[0])):
+        value = values[i]
+        for j in range(uint64(X.shape[1])):
+            sums[j] += value * (X[i, j] - centre[j])
+        for j in range(uint64(squares.size)):
+            centred = X[i, j] - centre[j]
+            squares[j] += (value * centred) * centred
+
+
+def _sparse_transposed(
+    data: Floats, indices: Indices, indptr: Indices, values: Floats, sums: Floats
+) -> None:
+    for i in range(values.size):
+        value = values[i]
+        for k in range(uint64(indptr[i]), uint64(indptr[i + 1])):
+            sums[uint64(indices[k])] += value * data[k]
+
+
+def _add_transposed(
+    block: Block, centre: Floats, values: Floats, sums: Floats, squares: Floats
+) -> None:
+    if block.sparse:
+        block.kernel(_sparse_transposed, _INPUT, VECTOR)(*block.arrays, values, sums)
+    else:
+        kernel = block.kernel(_dense_transposed, _INPUT, _INPUT, VECTOR, VECTOR)
+        kernel(*block.arrays, centre, values, sums, squares)
+
+
+def transposed_product(rows: Rows, centre: Floats, values: Floats) -> Floats:
+    """Return ``values @ (X - centre)``, for rows that `predict` has accepted."""
+    sums = np.zeros(rows.n_features)
+    for block in rows.blocks():
+        _add_transposed(block, centre, values[block.selection], sums, np.empty(0))
+    return sums - values.sum() * centre if rows.sparse else sums
+
+
+def column_moments(rows: Rows, weights: Floats, target_mean: float) -> Moments:
+    """Return the exact weighted moments of rows that `predict` has accepted."""
+    n, total = rows.n_features, weights.sum()
+    origin, sums, squares, present = np.zeros((4, n))
+    if not rows.sparse:
+        # Sums about a real row do not cancel, and are exact in a constant column.
+        origin = next(rows.blocks(np.argmax(weights)[None])).values(0)
+        present += total
+    for block in rows.blocks(small=rows.sparse):
+        block_weights = weights[block.selection]
+        _add_transposed(block, origin, block_weights, sums, squares)
+        if block.sparse:
+            matrix = block.matrix()
+            spread = np.repeat(block_weights, np.diff(matrix.indptr))
+            present += np.bincount(matrix.indices, spread, n)
+            squares += np.bincount(
+                matrix.indices, spread * matrix.data * matrix.data, n
+            )
+    offset = sums / total
+    variance = np.maximum(squares / total - offset**2, 0.0)
+    count = float(np.count_nonzero(weights))
+    return Moments(
+        count, total, origin + offset, variance, present / total, target_mean
+    )
+
+
+def squared_norms(rows: Rows) -> Floats:
+    """Return each row's squared norm, which is not finite for a bad row."""
+    out = np.empty(rows.n_rows)
+    for block in rows.blocks(small=True):
+        matrix = block.matrix().astype(np.float64)
+        if block.sparse:
+            matrix.sum_duplicates()
+        with np.errstate(over="ignore"):
+            out[block.selection] = (matrix * matrix).sum(axis=1)
+        for position in np.flatnonzero(~np.isfinite(out[block.selection])):
+            block.require_finite(int(position))
+    return out

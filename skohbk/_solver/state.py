@@ -1,0 +1,196 @@
+"""Everything that the solver remembers about one target, and its saved form."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import ceil, inf, log
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from . import layout as at
+from .layout import Floats
+from .moments import Moments
+
+Switch = bool | Literal["auto"]
+Beta = float | Literal["adaptive"]
+
+
+class Settings(NamedTuple):
+    """The parameters that shape a step."""
+
+    beta: Beta
+    relaxation: float
+    fit_intercept: bool
+    precondition: Switch
+    average: Switch
+
+
+@dataclass(eq=False)
+class State:
+    """Plain arrays and numbers; `layout` names the entries of the two arrays."""
+
+    table: Floats
+    tally: Floats
+    settings: Settings
+    dimension: int  # unknowns to learn, which sets the pace of every decision
+    sparse: bool = False  # which form the table is in
+    steps: int = 0
+    guessed: bool = False  # the run began at a given point, not at zero
+
+    preconditioned: bool = False
+    anchored: bool = False  # the fit is held to pass through the mean measurement
+    survey: Moments | None = None  # of the first rows, before any preconditioning
+    next_refresh: float = inf
+
+    averaged: bool = False
+    stalled_level: float = inf  # the level at which the average began
+    best_level: float = inf  # lowest level since the average began
+    noise_share: float = 1.0  # level relative to the spread of the targets
+
+    # The stall rule. A level is a window's mean absolute residual.
+    window_start: int = 0
+    window_end: int = 0
+    level: float = inf
+    level_midpoint: float = 0.0  # of the window that gave `level`
+    bar: float = inf  # what the next level must beat to count as progress
+    progressing: bool = True
+    calm_since: int = 0  # windows lengthen while nothing changes
+    spread: float = 0.0  # mean absolute deviation of the targets
+    watched: int = 0  # rows behind `spread` and the targets' mean
+    resolution: float = 0.0  # relative size of the input's rounding errors
+    settled_at: float = inf  # step at which the level fell to rounding, if it is there
+
+    _estimate: tuple[Floats, float] | None = field(default=None, repr=False)
+
+    @property
+    def n_features(self) -> int:
+        """Length of a row."""
+        return self.table.shape[1] - 2
+
+    @property
+    def guarded(self) -> bool:
+        """Whether steps need more than Algorithm 1."""
+        return self.preconditioned or self.averaged or self.settings.beta == "adaptive"
+
+    @property
+    def coasting(self) -> float:
+        """Distance still to travel per unit of velocity."""
+        beta = float(self.tally[at.BETA])
+        return beta / (1 - beta)
+
+    def copy(self) -> "State":
+        """Return a state that can advance without affecting this one."""
+        twin = object.__new__(State)
+        twin.__dict__.update(self.__dict__)
+        twin.table, twin.tally = self.table.copy("K"), self.tally.copy()
+        twin._estimate = None
+        return twin
+
+    def estimate(self) -> tuple[Floats, float]:
+        """Return the coefficients and intercept, computed at most once per update."""
+        if self._estimate is None:
+            self._estimate = self._compute_estimate()
+        return self._estimate
+
+    def forget_estimate(self) -> None:
+        """Note that the arrays have changed."""
+        self._estimate = None
+
+    def _compute_estimate(self) -> tuple[Floats, float]:
+        table, tally, n = self.table, self.tally, self.n_features
+        point = table[at.COEF].copy()
+        if tally[at.AVERAGE_WEIGHT] > 0:
+            coasts = slice(n if self.sparse else 0, None)
+            point[coasts] += self.coasting * table[at.VELOCITY, coasts]
+            point -= table[at.LAG] / tally[at.AVERAGE_WEIGHT]
+        elif self.sparse:
+            point[:n] -= self.coasting * self._decayed_velocity()
+        coef, intercept = point[:n], point[n]
+        if self.preconditioned:
+            centre = table[at.CENTRE, :n]
+            if self.sparse:
+                coef += point[n + 1] * table[at.SCALED_CENTRE, :n]
+            if self.anchored:
+                offset = table[at.SUM, : n + 1] / tally[at.MOMENT_WEIGHT]
+                mean = offset[:n] if self.sparse else offset[:n] + centre
+                intercept = table[at.CENTRE, n] + offset[n] - mean @ coef
+            elif self.settings.fit_intercept and not self.sparse:
+                intercept -= centre @ coef
+        return coef, float(intercept)
+
+    def _decayed_velocity(self) -> Floats:
+        decay, n = decay_table(self.tally[at.BETA]), self.n_features
+        age = (self.steps - self.table[at.STAMP, :n]).astype(np.intp)
+        velocity: Floats = decay.take(age, mode="clip")
+        velocity *= self.table[at.VELOCITY, :n]
+        return velocity
+
+    def use_form(self, sparse: bool) -> None:
+        """Rewrite the table for the other kind of kernel, in O(n).
+
+        The dense form is the plain one, in which all other Python code works.
+        """
+        if sparse == self.sparse:
+            return
+        n, sign = self.n_features, 1.0 if sparse else -1.0
+        table = self.table = np.ascontiguousarray(self.table)
+        if not sparse:
+            table[at.VELOCITY, :n] = self._decayed_velocity()
+        table[at.STAMP] = self.steps
+        table[at.COEF, :n] += sign * self.coasting * table[at.VELOCITY, :n]
+        if len(table) == at.GUARDED_FIELDS:
+            self._convert_guarded_fields(sign)
+        self.table = np.asfortranarray(table) if sparse else table
+        self.sparse = sparse
+
+    def _convert_guarded_fields(self, sign: float) -> None:
+        table, n, weight = self.table, self.n_features, self.tally[at.MOMENT_WEIGHT]
+        # In the dense form PRESENCE counts absences, so dense rows need not touch it.
+        table[at.PRESENCE, :n] += sign * weight
+        if not self.preconditioned:
+            return
+        centre, sums = table[at.CENTRE, :n], table[at.SUM, :n]
+        table[at.SQUARES, :n] += centre * (2 * sign * sums + weight * centre)
+        sums += sign * weight * centre
+        for vector in (table[at.COEF], table[at.VELOCITY], table[at.LAG]):
+            vector[:n] += vector[n + 1] * table[at.SCALED_CENTRE, :n]
+            vector[n + 1] = 0.0
+        if self.settings.fit_intercept:
+            coast = (sign > 0) * self.coasting * (centre @ table[at.VELOCITY, :n])
+            table[at.COEF, n] += coast  # COEF of a feature already includes it
+            for vector in (table[at.COEF], table[at.VELOCITY], table[at.LAG]):
+                vector[n] -= sign * (centre @ vector[:n])
+
+    def save(self) -> dict[str, Any]:
+        """Return the state as built-in types and arrays."""
+        saved = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        saved["settings"] = self.settings._asdict()
+        saved["survey"] = self.survey and self.survey._asdict()
+        return saved
+
+    @classmethod
+    def load(cls, saved: dict[str, Any]) -> "State":
+        """Rebuild a saved state, copying arrays that may be read-only maps."""
+        values = _with_own_arrays(saved)
+        values["settings"] = Settings(**saved["settings"])
+        if saved["survey"] is not None:
+            values["survey"] = Moments(**_with_own_arrays(saved["survey"]))
+        state = cls(**values)
+        state.table = np.asarray(state.table, order="F" if state.sparse else "C")
+        return state
+
+
+def _with_own_arrays(values: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: np.array(value, np.float64) if isinstance(value, np.ndarray) else value
+        for name, value in values.items()
+    }
+
+
+@lru_cache(maxsize=32)
+def decay_table(beta: float) -> Floats:
+    """Return the powers of `beta` down to rounding level, and a final zero."""
+    if beta > 0.99999:
+        raise ValueError(f"Sparse input needs beta <= 0.99999, got beta={beta}.")
+    length = ceil(log(1e-18) / log(beta)) if beta > 0 else 1
+    return np.append(beta ** np.arange(length), 0.0)

@@ -15,7 +15,7 @@ from ._parameters import draw_seed, step_settings
 from ._progress import progress
 from ._solver import modes, products
 from ._solver.layout import Floats
-from ._solver.rows import Batch, is_readable
+from ._solver.rows import NO_VALUES, Batch, is_readable
 from ._solver.state import Beta, Settings, State, Switch
 from ._solver.sweeps import Shuffle, sweep
 from ._solver.update import learn, try_one_row
@@ -341,7 +341,9 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         if self._is_one_plain_row(X):
             out = np.empty(1)
-            if products.dense_forward(X.dtype)(X, *self._states[0].estimate(), out):
+            if products.dense_forward(X.dtype)(
+                X, NO_VALUES, *self._states[0].estimate(), out
+            ):
                 return out
         models = [state.estimate() for state in self._fitted_states()]
         rows = _input.as_rows(X)

@@ -14,16 +14,15 @@ Indices = NDArray[np.int64]
 # and one for the multiple of SCALED_CENTRE that the sparse form keeps aside.
 COEF = 0
 VELOCITY = 1
-STAMP = 2  # sparse form: the step at which VELOCITY was last brought up to date
-PLAIN_FIELDS = 3
-LAG = 3  # the average is COEF + coasting distance - LAG / AVERAGE_WEIGHT
-METRIC = 4  # one over the column's squared scale
-SCALED_CENTRE = 5  # METRIC * CENTRE
-SUM = 6  # weighted, about CENTRE (sparse form: about zero); the target follows
-SQUARES = 7
-PRESENCE = 8  # weight of the rows that store this column
-CENTRE = 9
-GUARDED_FIELDS = 10
+PLAIN_FIELDS = 2
+METRIC = 2  # one over the column's squared scale
+SCALED_CENTRE = 3  # METRIC * CENTRE
+LAG = 4  # the average is the iterate's point of rest - LAG / AVERAGE_WEIGHT
+SUM = 5  # weighted, about CENTRE (sparse form: about zero); the target's follows
+SQUARES = 6
+PRESENCE = 7  # weight of the rows that store this column
+CENTRE = 8
+GUARDED_FIELDS = 9
 
 # Entries of `State.tally` that the kernels read.
 BETA = 0
@@ -37,22 +36,25 @@ TARGET_MEAN = 7
 GROWTH_LIMIT = 8
 SURPRISE_LIMIT = 9  # a scaled row longer than this needs fresh scales first
 NOISE_LIMIT = 10  # most noise gain allowed to adaptive momentum; zero: fixed beta
+GATHERS = 11  # one while rows are added to the moments
 
 # Entries that they also write.
-BOUND = 11  # ceiling on the iterate's squared norm had there been no momentum
-RESIDUAL_SUM = 12  # these three cover the current window
-TARGET_SUM = 13
-DEVIATION_SUM = 14
-AGE = 15  # rows averaged
-AVERAGE_WEIGHT = 16
-NORM_SUM = 17  # of weighted squared row norms
-TYPICAL_NORM = 18  # their mean, with each weighted by itself
-MOMENT_WEIGHT = 19
-MOMENT_ROWS = 20
-STEP_NORM = 21  # adaptive momentum: squared length of the last step
-NOISE_GAIN = 22  # adaptive momentum: how much the last step amplified noise
-ENTRIES = 23  # stored values in the sparse rows so far
-TALLY_SIZE = 24
+BOUND = 12  # ceiling on the iterate's squared norm had there been no momentum
+RESIDUAL_SUM = 13  # these three cover the current window
+TARGET_SUM = 14
+DEVIATION_SUM = 15
+AGE = 16  # rows averaged
+AVERAGE_WEIGHT = 17
+NORM_SUM = 18  # of weighted squared row norms
+TYPICAL_NORM = 19  # their mean, with each weighted by itself
+MOMENT_WEIGHT = 20
+MOMENT_ROWS = 21
+STEP_NORM = 22  # adaptive momentum: squared length of the last step
+NOISE_GAIN = 23  # adaptive momentum: how much the last step amplified noise
+ENTRIES = 24  # stored values in the sparse rows so far
+VELOCITY_UNIT = 25  # sparse form: see `epochs`
+EPOCH = 26
+TALLY_SIZE = 27
 
 # Why a kernel returned. Unless DONE, the row that it names is still untouched.
 DONE = 0

@@ -28,6 +28,7 @@ def start(
     table = np.zeros((at.PLAIN_FIELDS, n_features + 2), order="F" if sparse else "C")
     dimension = n_features + settings.fit_intercept
     state = State(table, np.zeros(at.TALLY_SIZE), settings, dimension, sparse)
+    state.tally[at.VELOCITY_UNIT] = 1.0
     if origin is not None:
         table[at.COEF, :n_features], table[at.COEF, n_features] = origin
         state.guessed = bool(table[at.COEF].any())
@@ -55,6 +56,7 @@ def reconfigure(state: State, settings: Settings) -> None:
         state.table[:, state.n_features] = 0.0
     coasting, state.settings = state.coasting, settings
     _follow_settings(state)
+    _drop_idle_fields(state)
     if state.averaged:  # LAG is measured from the point of rest, which has moved
         moved = (state.coasting - coasting) * state.table[at.VELOCITY]
         state.table[at.LAG] += state.tally[at.AVERAGE_WEIGHT] * moved
@@ -71,12 +73,19 @@ def _follow_settings(state: State) -> None:
 
 
 def _add_guarded_fields(state: State) -> None:
-    if len(state.table) == at.GUARDED_FIELDS:
+    if state.guarded:
         return
     state.use_form(sparse=False)
     table = np.zeros((at.GUARDED_FIELDS, state.table.shape[1]))
     table[: at.PLAIN_FIELDS], table[at.METRIC] = state.table, 1.0
     state.table, state.tally[at.SURPRISE_LIMIT] = table, inf
+
+
+def _drop_idle_fields(state: State) -> None:
+    if not (
+        state.preconditioned or state.averaged or state.settings.beta == "adaptive"
+    ):
+        state.table = state.table[: at.PLAIN_FIELDS].copy()
 
 
 def start_preconditioning(state: State, sparse: bool) -> None:
@@ -127,6 +136,7 @@ def stop_averaging(state: State) -> None:
     state.averaged = state.anchored = False
     state.table[at.LAG] = 0.0
     state.tally[[at.BOOST, at.AGE, at.AVERAGE_WEIGHT, at.STEP_NORM]] = 0.0
+    _drop_idle_fields(state)
 
 
 def move_to(state: State, coef: Floats, intercept: float) -> None:
@@ -134,7 +144,7 @@ def move_to(state: State, coef: Floats, intercept: float) -> None:
     state.use_form(sparse=False)
     table, n = state.table, state.n_features
     table[at.COEF, :n], table[at.COEF, n], table[at.VELOCITY] = coef, intercept, 0.0
-    if len(table) == at.GUARDED_FIELDS:
+    if state.guarded:
         table[at.LAG] = 0.0
         table[at.COEF, n] += state.settings.fit_intercept * (
             table[at.CENTRE, :n] @ coef
@@ -160,6 +170,10 @@ def tune_step(state: State) -> None:
         # Centred rows are incoherent: a beta that suits raw ones would now diverge.
         gain = min(gain, max(relaxation, _LONGEST_STEP) * (1 - beta))
     tally[at.BETA], tally[at.GAIN], tally[at.TEMPER] = beta, gain, temper
+    # At rounding level the scales have nothing left to improve.
+    tally[at.GATHERS] = state.preconditioned and (
+        state.averaged or state.settled_at == inf
+    )
     tally[at.HAS_INTERCEPT] = settings.fit_intercept
     tally[at.INTERCEPT_MOVES] = settings.fit_intercept and not state.anchored
     bold = adaptive and state.progressing and not state.averaged

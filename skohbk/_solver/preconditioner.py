@@ -31,7 +31,8 @@ def looks_unworkable(survey: Moments, fit_intercept: bool) -> bool:
     slowest = variance.min()
     if fit_intercept:  # it is hard to tell from columns that stay far from zero
         offsets = survey.mean[survey.variance > 0] ** 2 / variance
-        slowest = min(slowest, 1 / (1 + offsets.sum()))
+        by_chance = 2 * offsets.size / survey.rows
+        slowest = min(slowest, 1 / (1 + max(0.0, offsets.sum() - by_chance)))
     squared_norm = variance.sum() + survey.mean @ survey.mean + fit_intercept
     return bool(slowest * (survey.mean.size + fit_intercept) < 0.02 * squared_norm)
 
@@ -39,7 +40,7 @@ def looks_unworkable(survey: Moments, fit_intercept: bool) -> bool:
 def read_moments(state: State) -> Moments | None:
     """Return the moments that the kernels have gathered, if any."""
     table, n = state.table, state.n_features
-    rows, weight = state.tally[[at.MOMENT_ROWS, at.MOMENT_WEIGHT]]
+    rows, weight = state.tally.item(at.MOMENT_ROWS), state.tally.item(at.MOMENT_WEIGHT)
     if rows == 0:
         return None
     offset = table[at.SUM, : n + 1] / weight
@@ -156,7 +157,8 @@ def refresh(state: State, sparse: bool, upcoming: Moments | None = None) -> None
 
 def schedule_refresh(state: State, sparse: bool) -> None:
     """Space refreshes geometrically, and so that sparse steps stay O(nnz)."""
-    gap = max(SURVEY_ROWS, int(state.tally[at.MOMENT_ROWS]) // 4)
+    rows = int(state.tally[at.MOMENT_ROWS])
+    gap = max(SURVEY_ROWS, rows // 4 if rows < 1000 else rows // 2)
     state.next_refresh = state.steps + max(gap, sparse * state.n_features // 2)
 
 
@@ -181,7 +183,7 @@ def reset_bound(state: State) -> None:
     """Restart the divergence check from the iterate's length in the current scales."""
     table, tally, n = state.table, state.tally, state.n_features
     length = np.abs(table[at.COEF]) + state.coasting * np.abs(table[at.VELOCITY])
-    if len(table) == at.GUARDED_FIELDS:
+    if state.guarded:
         length[:n] /= np.sqrt(table[at.METRIC, :n])
         if not state.settings.fit_intercept:
             length[n] = table[at.CENTRE, :n] @ table[at.COEF, :n]

@@ -11,18 +11,28 @@ from .errors import out_of_range
 from .jit import VECTOR, compiled, readonly
 from .layout import Floats, Indices
 from .moments import Moments
-from .rows import Block, Rows
+from .rows import NO_VALUES, Block, Rows
+from .simd import LANES, load, prefetch, total, wide
 
 _INPUT = readonly(np.float64)
 
 
-def _dense_forward(X: Floats, coef: Floats, offset: float, out: Floats) -> bool:
-    check = 0.0
-    for i in range(uint64(X.shape[0])):
-        total = 0.0
-        for j in range(uint64(X.shape[1])):
-            total += X[i, j] * coef[j]
-        out[i] = total + offset
+def _dense_forward(
+    X: Floats, centre: Floats, coef: Floats, offset: float, out: Floats
+) -> bool:
+    n, check = X.shape[1], 0.0
+    full = n - n % LANES
+    for i in range(X.shape[0]):
+        dots, dot = wide(0.0), offset
+        for j in range(0, full, LANES):
+            prefetch(X, i * n + j + 256)
+            entries = load(dots, X, i * n + j)
+            if centre.size:
+                entries = entries - load(dots, centre, j)
+            dots = dots + entries * load(dots, coef, j)
+        for j in range(full, n):
+            dot += (X[i, j] - centre[j] if centre.size else X[i, j]) * coef[j]
+        out[i] = dot + total(dots)
         check += 0.0 * out[i]
     return check == 0.0
 
@@ -37,42 +47,41 @@ def _sparse_forward(
 ) -> bool:
     check = 0.0
     for i in range(out.size):
-        total = 0.0
+        dot = offset
         for k in range(uint64(indptr[i]), uint64(indptr[i + 1])):
             j = uint64(indices[k])
-            total += data[k] * (coef[j] if j < uint64(coef.size) else np.nan)
-        out[i] = total + offset
+            dot += data[k] * (coef[j] if j < uint64(coef.size) else np.nan)
+        out[i] = dot
         check += 0.0 * out[i]
     return check == 0.0
 
 
 @cache
 def dense_forward(dtype: np.dtype[Any]) -> Callable[..., bool]:
-    """Return a kernel for ``out = X @ coef + offset`` that says if all is finite."""
-    return compiled(_dense_forward, readonly(dtype, 2), _INPUT, float64, VECTOR)
+    """Return a kernel for ``out = (X - centre) @ coef + offset``.
+
+    Its `centre` may be empty, and it returns whether `out` is finite.
+    """
+    return compiled(_dense_forward, readonly(dtype, 2), _INPUT, _INPUT, float64, VECTOR)
 
 
 def predict(rows: Rows, models: Sequence[tuple[Floats, float]]) -> Floats:
     """Return a row of predictions for each pair of coefficients and intercept."""
     out = np.empty((len(models), rows.n_rows))
     for block in rows.blocks(small=len(models) > 1):
-        kernel = dense_forward(block.arrays[0].dtype) if not block.sparse else None
-        kernel = kernel or block.kernel(_sparse_forward, _INPUT, float64, VECTOR)
+        if block.sparse:
+            arrays = block.arrays
+            kernel = block.kernel(_sparse_forward, _INPUT, float64, VECTOR)
+        else:
+            arrays = (*block.arrays, NO_VALUES)
+            kernel = dense_forward(arrays[0].dtype)
         for (coef, intercept), values in zip(models, out, strict=True):
             values = values[block.selection]
-            if not kernel(*block.arrays, coef, intercept, values):
+            if not kernel(*arrays, coef, intercept, values):
                 for position in np.flatnonzero(~np.isfinite(values)):
                     block.require_finite(int(position))
                 raise out_of_range()
     return out
-
-
-def _dense_centred(X: Floats, centre: Floats, coef: Floats, out: Floats) -> None:
-    for i in range(uint64(X.shape[0])):
-        total = 0.0
-        for j in range(uint64(X.shape[1])):
-            total += (X[i, j] - centre[j]) * coef[j]
-        out[i] = total
 
 
 def centred_product(rows: Rows, centre: Floats, coef: Floats) -> Floats:
@@ -82,8 +91,8 @@ def centred_product(rows: Rows, centre: Floats, coef: Floats) -> Floats:
         return product
     out = np.empty(rows.n_rows)
     for block in rows.blocks():
-        kernel = block.kernel(_dense_centred, _INPUT, _INPUT, VECTOR)
-        kernel(*block.arrays, centre, coef, out[block.selection])
+        X = block.arrays[0]
+        dense_forward(X.dtype)(X, centre, coef, 0.0, out[block.selection])
     return out
 
 
@@ -128,12 +137,12 @@ def transposed_product(rows: Rows, centre: Floats, values: Floats) -> Floats:
 
 def column_moments(rows: Rows, weights: Floats, target_mean: float) -> Moments:
     """Return the exact weighted moments of rows that `predict` has accepted."""
-    n, total = rows.n_features, weights.sum()
+    n, weight = rows.n_features, weights.sum()
     origin, sums, squares, present = np.zeros((4, n))
     if not rows.sparse:
         # Sums about a real row do not cancel, and are exact in a constant column.
         origin = next(rows.blocks(np.argmax(weights)[None])).values(0)
-        present += total
+        present += weight
     for block in rows.blocks(small=rows.sparse):
         block_weights = weights[block.selection]
         _add_transposed(block, origin, block_weights, sums, squares)
@@ -144,11 +153,11 @@ def column_moments(rows: Rows, weights: Floats, target_mean: float) -> Moments:
             squares += np.bincount(
                 matrix.indices, spread * matrix.data * matrix.data, n
             )
-    offset = sums / total
-    variance = np.maximum(squares / total - offset**2, 0.0)
+    offset = sums / weight
+    variance = np.maximum(squares / weight - offset**2, 0.0)
     count = float(np.count_nonzero(weights))
     return Moments(
-        count, total, origin + offset, variance, present / total, target_mean
+        count, weight, origin + offset, variance, present / weight, target_mean
     )
 
 

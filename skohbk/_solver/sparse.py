@@ -1,32 +1,30 @@
 """Kernels for CSR rows, at O(nnz) a step, with the arguments of the dense ones.
 
-In the sparse form of the table, COEF holds where a coefficient will come to rest,
-``x + beta / (1 - beta) * v``, which a step changes only at the row's non-zeros. A
-velocity is decayed when its feature next occurs: ``decay[k]`` is ``beta**k``, and
-its last entry is zero.
+In the sparse form of the table a feature's numbers lie side by side, and COEF holds
+where a coefficient will come to rest, ``x + beta / (1 - beta) * v``, which a step
+changes only at the row's non-zeros. `epochs` does the same for the velocity.
 """
 
-from numba import float64, uint64
+from typing import Any
 
+from numba import uint64
+
+from . import epochs
 from . import layout as at
-from .jit import helper, prefetch
+from .jit import helper
 from .layout import Floats, Indices
+from .simd import add_product, fma, load, prefetch, store
 from .step import admit, book_guarded, flushed, lead, push, tempered_inverse
 
-_FITS_IN_CACHE = 1 << 17  # table entries
+_FITS_IN_CACHE = 1 << 16  # table entries
 
 
 @helper
 def _extent(
-    data: Floats,
-    indices: Indices,
-    indptr: Indices,
-    order: Indices,
-    position: int,
-    table: Floats,
-) -> tuple[int, int]:
-    """Return a row's range in `data`, and start loading what the next rows need."""
-    row, following = position, min(position + 1, indptr.size - 2)
+    data: Floats, indices: Indices, indptr: Indices, order: Indices, position: int
+) -> tuple[int, int, int]:
+    """Return a row's range in `data`, and where the next row's starts."""
+    row, following = position, position + 1
     if order.size:
         final = order.size - 1
         row, following = order[position], order[min(position + 1, final)]
@@ -35,12 +33,44 @@ def _extent(
         for k in range(indptr[upcoming], indptr[upcoming + 1], 8):
             prefetch(data, k)
             prefetch(indices, k)
-    if table.size > _FITS_IN_CACHE:
-        fields = table.shape[0]
-        for k in range(uint64(indptr[following]), uint64(indptr[following + 1])):
-            prefetch(table, indices[k] * fields)
-            prefetch(table, indices[k] * fields + fields - 1)
-    return uint64(indptr[row]), uint64(indptr[row + 1])
+    begin, end = indptr[uint64(row)], indptr[uint64(row + 1)]
+    following = max(0, min(indptr[uint64(following)], indices.size - (end - begin)))
+    return uint64(begin), uint64(end), uint64(following)
+
+
+@helper
+def _measure(
+    data: Floats,
+    indices: Indices,
+    extent: Any,
+    table: Floats,
+    tally: Floats,
+    fields: int,
+    far: bool,
+) -> tuple[float, float, float]:
+    """Return a row's products with the iterate, itself and SCALED_CENTRE.
+
+    If the table is `far` from the processor, also fetch the next row's features.
+    """
+    begin, end, following = extent
+    beta, epoch = tally[at.BETA], int(tally[at.EPOCH])
+    unspent = -beta / (1.0 - beta) * tally[at.VELOCITY_UNIT]
+    dot, length, tilt = 0.0, 0.0, 0.0
+    for k in range(begin, end):
+        if far:
+            upcoming = indices[following + k - begin] * fields
+            prefetch(table, upcoming)
+            if fields > at.PLAIN_FIELDS:
+                prefetch(table, upcoming + at.PRESENCE)
+        record, entry = indices[k] * fields, load(0.0, data, k)
+        velocity = epochs.read(table, record, epoch)
+        dot += entry * fma(unspent, velocity, load(0.0, table, record + at.COEF))
+        if fields == at.PLAIN_FIELDS:
+            length += entry * entry
+        else:
+            length += (load(0.0, table, record + at.METRIC) * entry) * entry
+            tilt += load(0.0, table, record + at.SCALED_CENTRE) * entry
+    return dot, length, tilt
 
 
 @helper
@@ -66,23 +96,10 @@ def _is_zero(data: Floats, begin: int, end: int) -> bool:
     return nonzeros == 0
 
 
-@helper
-def _velocity(table: Floats, decay: Floats, j: int, now: float) -> float:
-    age = min(int(now - table[at.STAMP, j]), decay.size - 1)
-    return table[at.VELOCITY, j] * decay[uint64(age)]
-
-
-@helper
-def _kick(table: Floats, decay: Floats, j: int, now: float, kick: float) -> None:
-    table[at.VELOCITY, j] = flushed(_velocity(table, decay, j, now + 1.0) + kick)
-    table[at.STAMP, j] = now + 1.0
-
-
 def plain(
     data: Floats,
     indices: Indices,
     indptr: Indices,
-    decay: Floats,
     order: Indices,
     y: Floats,
     weights: Floats,
@@ -94,21 +111,20 @@ def plain(
     steps: int,
 ) -> tuple[int, int]:
     """Run Algorithm 1 of the paper."""
-    n = table.shape[1] - 2
+    fields, n = at.PLAIN_FIELDS, table.shape[1] - 2
+    far = table.size > _FITS_IN_CACHE
     one, beta = tally[at.HAS_INTERCEPT], tally[at.BETA]
-    coasting, travel = beta / (1.0 - beta), 1.0 / (1.0 - beta)
+    travel = 1.0 / (1.0 - beta)
     for position in range(start, stop):
-        begin, end = _extent(data, indices, indptr, order, position, table)
+        extent = begin, end, _ = _extent(data, indices, indptr, order, position)
         status = _check_indices(indices, begin, end, n)
         if status != at.DONE:
             return position, status
-        now = float(steps + position - start)
-        dot, norm = 0.0, one
-        for k in range(begin, end):
-            j, entry = uint64(indices[k]), float64(data[k])
-            velocity = _velocity(table, decay, j, now)
-            dot += entry * (table[at.COEF, j] - coasting * velocity)
-            norm += entry * entry
+        if far:
+            dot, norm, _ = _measure(data, indices, extent, table, tally, fields, True)
+        else:
+            dot, norm, _ = _measure(data, indices, extent, table, tally, fields, False)
+        norm += one
         target = y[position]
         residual = target - table[at.COEF, n] - dot
         inverse = 1.0 / norm
@@ -119,14 +135,16 @@ def plain(
         status = admit(tally, target, residual, norm, inverse)
         if status != at.DONE:
             return position, status
-        tally[at.ENTRIES] += end - begin
         if residuals.size:
             residuals[position] = residual
         step = tally[at.GAIN] * inverse * residual
+        per_unit = epochs.decay(table, tally, position == stop - 1)
+        epoch = int(tally[at.EPOCH])
+        tally[at.ENTRIES] += end - begin
         for k in range(begin, end):
-            j, kick = uint64(indices[k]), step * data[k]
-            table[at.COEF, j] += travel * kick
-            _kick(table, decay, j, now, kick)
+            record, kick = indices[k] * fields, step * load(0.0, data, k)
+            add_product(table, record + at.COEF, travel, kick)
+            epochs.add(table, record, epoch, kick, per_unit)
         table[at.VELOCITY, n] = flushed(beta * table[at.VELOCITY, n] + step * one)
         table[at.COEF, n] += table[at.VELOCITY, n]
     return stop, at.DONE
@@ -136,7 +154,6 @@ def guarded(
     data: Floats,
     indices: Indices,
     indptr: Indices,
-    decay: Floats,
     order: Indices,
     y: Floats,
     weights: Floats,
@@ -152,25 +169,19 @@ def guarded(
     Centring moves every coefficient, but always along SCALED_CENTRE, so column
     ``n + 1`` of the table stands in for that part of each step.
     """
-    n = table.shape[1] - 2
+    fields, n = at.GUARDED_FIELDS, table.shape[1] - 2
+    far, gathers = table.size > _FITS_IN_CACHE, tally[at.GATHERS] > 0.0
     one, beta = tally[at.HAS_INTERCEPT], tally[at.BETA]
-    coasting, travel = beta / (1.0 - beta), 1.0 / (1.0 - beta)
+    travel = 1.0 / (1.0 - beta)
     centre_norm = tally[at.CENTRE_NORM]
     for position in range(start, stop):
-        begin, end = _extent(data, indices, indptr, order, position, table)
+        extent = begin, end, _ = _extent(data, indices, indptr, order, position)
         status = _check_indices(indices, begin, end, n)
         if status != at.DONE:
             return position, status
-        now = float(steps + position - start)
         target = y[position]
         weight = weights[position] if weights.size else 1.0
-        dot, length, tilt = 0.0, 0.0, 0.0
-        for k in range(begin, end):
-            j, entry = uint64(indices[k]), data[k]
-            velocity = _velocity(table, decay, j, now)
-            dot += entry * (table[at.COEF, j] - coasting * velocity)
-            length += (table[at.METRIC, j] * entry) * entry
-            tilt += table[at.SCALED_CENTRE, j] * entry
+        dot, length, tilt = _measure(data, indices, extent, table, tally, fields, far)
         aside = table[at.COEF, n] + tilt * table[at.COEF, n + 1]
         residual = target - aside - dot
         if one:
@@ -186,7 +197,6 @@ def guarded(
         status = admit(tally, target, residual, norm, inverse)
         if status != at.DONE:
             return position, status
-        tally[at.ENTRIES] += end - begin
         if residuals.size:
             error = residual
             if tally[at.AVERAGE_WEIGHT] > 0.0:
@@ -199,16 +209,20 @@ def guarded(
             residuals[position] = error
 
         step = tally[at.GAIN] * inverse * residual
+        per_unit = epochs.decay(table, tally, position == stop - 1)
+        epoch = int(tally[at.EPOCH])
+        tally[at.ENTRIES] += end - begin
         lag_rate = book_guarded(table, tally, target, norm, weight)
         for k in range(begin, end):
-            j, entry = uint64(indices[k]), data[k]
-            kick = step * (table[at.METRIC, j] * entry)
-            table[at.COEF, j] += travel * kick
-            _kick(table, decay, j, now, kick)
-            table[at.LAG, j] += lag_rate * kick
-            table[at.SUM, j] += weight * entry
-            table[at.SQUARES, j] += (weight * entry) * entry
-            table[at.PRESENCE, j] += weight
+            record, entry = indices[k] * fields, load(0.0, data, k)
+            kick = step * (load(0.0, table, record + at.METRIC) * entry)
+            add_product(table, record + at.COEF, travel, kick)
+            epochs.add(table, record, epoch, kick, per_unit)
+            add_product(table, record + at.LAG, lag_rate, kick)
+            if gathers:
+                add_product(table, record + at.SUM, weight, entry)
+                add_product(table, record + at.SQUARES, weight * entry, entry)
+                add_product(table, record + at.PRESENCE, weight, 1.0)
         push(table, n, beta, step * along_intercept, lag_rate)
         push(table, n + 1, beta, step * along_centre, lag_rate)
     return stop, at.DONE

@@ -14,7 +14,7 @@ from . import modes
 from .preconditioner import SURVEY_ROWS, looks_unworkable
 from .state import State
 
-_LONGEST_WINDOW = 1 << 15
+_LONGEST_WINDOW = 1 << 16
 # Progress is a level that falls by this many nats per `dimension` rows. The paper's
 # step gets 0.2 to 0.5 on U[0, 1] and Gaussian rows, and under 0.08 on U[0.5, 1].
 _REQUIRED_RATE = 0.1
@@ -40,7 +40,7 @@ def _take_census(state: State) -> None:
 
     Hashed text has a million columns, but learns, and stalls, in a few thousand.
     """
-    distinct = np.count_nonzero(state.table[at.STAMP] > state.window_start)
+    distinct = np.count_nonzero(state.table[at.COEF])
     entries = state.tally[at.ENTRIES]
     if entries > distinct > 0:
         in_use = int(distinct * entries / (entries - distinct)) + 1
@@ -49,7 +49,9 @@ def _take_census(state: State) -> None:
 
 def open_window(state: State) -> None:
     """Begin a window."""
-    calm = min(_LONGEST_WINDOW, (state.steps - state.calm_since) // 4)
+    # Windows lengthen, so that the Python between kernel calls costs next to nothing.
+    calm = state.steps - state.calm_since
+    calm = min(_LONGEST_WINDOW, calm if state.settled_at < inf else calm // 4)
     length = max(_shortest_window(state.dimension), calm)
     state.window_start, state.window_end = state.steps, state.steps + length
     tally = state.tally
@@ -84,10 +86,8 @@ def close_window(state: State, sparse: bool) -> None:
 
     if level > 100 * max(previous, floor):
         # The signal has probably changed. The next window shows whether we follow it.
-        state.bar = inf
+        state.bar, state.calm_since = inf, state.steps
     state.progressing = not settled and level < state.bar
-    if state.progressing:
-        state.calm_since = state.steps
     if state.averaged:
         _review_average(state, settled)
     if not (state.progressing or settled or _may_be_diverging(state, previous)):
@@ -98,14 +98,14 @@ def close_window(state: State, sparse: bool) -> None:
 
 
 def _take_level(state: State) -> None:
-    length, tally = state.steps - state.window_start, state.tally
-    state.level = float(tally[at.RESIDUAL_SUM]) / length
+    length, read = state.steps - state.window_start, state.tally.item
+    state.level = read(at.RESIDUAL_SUM) / length
     state.level_midpoint = state.steps - length / 2
     state.watched += length
     share = length / state.watched
-    state.spread += share * (float(tally[at.DEVIATION_SUM]) / length - state.spread)
-    window_mean = tally[at.TARGET_SUM] / length
-    tally[at.TARGET_MEAN] += share * (window_mean - tally[at.TARGET_MEAN])
+    state.spread += share * (read(at.DEVIATION_SUM) / length - state.spread)
+    mean = read(at.TARGET_MEAN)
+    state.tally[at.TARGET_MEAN] = mean + share * (read(at.TARGET_SUM) / length - mean)
 
 
 def _lower_bar(state: State, first: bool) -> None:
@@ -118,7 +118,8 @@ def _lower_bar(state: State, first: bool) -> None:
     elif first and state.dimension > 8:  # with fewer, levels are too erratic
         bar = state.level
     length = state.window_end - state.window_start
-    state.bar = bar * exp(-min(0.5, _REQUIRED_RATE * length / state.dimension))
+    pace = max(state.dimension, SURVEY_ROWS / 5)
+    state.bar = bar * exp(-_REQUIRED_RATE * length / pace)
 
 
 def _may_be_diverging(state: State, previous: float) -> bool:

@@ -1,12 +1,12 @@
 """Everything that the solver remembers about one target, and its saved form."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
-from math import ceil, inf, log
+from math import inf
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from . import epochs
 from . import layout as at
 from .layout import Floats
 from .moments import Moments
@@ -70,7 +70,7 @@ class State:
     @property
     def guarded(self) -> bool:
         """Whether steps need more than Algorithm 1."""
-        return self.preconditioned or self.averaged or self.settings.beta == "adaptive"
+        return len(self.table) == at.GUARDED_FIELDS
 
     @property
     def coasting(self) -> float:
@@ -104,7 +104,7 @@ class State:
             point[coasts] += self.coasting * table[at.VELOCITY, coasts]
             point -= table[at.LAG] / tally[at.AVERAGE_WEIGHT]
         elif self.sparse:
-            point[:n] -= self.coasting * self._decayed_velocity()
+            point[:n] -= self.coasting * epochs.decode(table[at.VELOCITY, :n], tally)
         coef, intercept = point[:n], point[n]
         if self.preconditioned:
             centre = table[at.CENTRE, :n]
@@ -118,13 +118,6 @@ class State:
                 intercept -= centre @ coef
         return coef, float(intercept)
 
-    def _decayed_velocity(self) -> Floats:
-        decay, n = decay_table(self.tally[at.BETA]), self.n_features
-        age = (self.steps - self.table[at.STAMP, :n]).astype(np.intp)
-        velocity: Floats = decay.take(age, mode="clip")
-        velocity *= self.table[at.VELOCITY, :n]
-        return velocity
-
     def use_form(self, sparse: bool) -> None:
         """Rewrite the table for the other kind of kernel, in O(n).
 
@@ -135,11 +128,12 @@ class State:
         n, sign = self.n_features, 1.0 if sparse else -1.0
         table = self.table = np.ascontiguousarray(self.table)
         if not sparse:
-            table[at.VELOCITY, :n] = self._decayed_velocity()
-        table[at.STAMP] = self.steps
+            table[at.VELOCITY, :n] = epochs.decode(table[at.VELOCITY, :n], self.tally)
         table[at.COEF, :n] += sign * self.coasting * table[at.VELOCITY, :n]
-        if len(table) == at.GUARDED_FIELDS:
+        if self.guarded:
             self._convert_guarded_fields(sign)
+        if sparse:
+            epochs.encode(table[at.VELOCITY, :n], self.tally)
         self.table = np.asfortranarray(table) if sparse else table
         self.sparse = sparse
 
@@ -185,12 +179,3 @@ def _with_own_arrays(values: dict[str, Any]) -> dict[str, Any]:
         name: np.array(value, np.float64) if isinstance(value, np.ndarray) else value
         for name, value in values.items()
     }
-
-
-@lru_cache(maxsize=32)
-def decay_table(beta: float) -> Floats:
-    """Return the powers of `beta` down to rounding level, and a final zero."""
-    if beta > 0.99999:
-        raise ValueError(f"Sparse input needs beta <= 0.99999, got beta={beta}.")
-    length = ceil(log(1e-18) / log(beta)) if beta > 0 else 1
-    return np.append(beta ** np.arange(length), 0.0)

@@ -37,6 +37,8 @@ def tempered_inverse(tally: Floats, norm: float, weight: float) -> float:
     """Return one over the denominator of a tempered step."""
     if norm == 0.0:
         return 0.0
+    if tally[at.TEMPER] == 0.0:
+        return 1.0 / norm
     typical = tally[at.TYPICAL_NORM] / weight if tally[at.NORM_SUM] > 0.0 else norm
     return 1.0 / (norm + tally[at.TEMPER] * typical)
 
@@ -46,10 +48,13 @@ def book_guarded(
     table: Floats, tally: Floats, target: float, norm: float, weight: float
 ) -> float:
     """Count a row into the running sums; return LAG's change per unit of velocity."""
-    column = table.shape[1] - 2
-    table[at.SUM, column] += weight * (target - table[at.CENTRE, column])
-    tally[at.MOMENT_WEIGHT] += weight
-    tally[at.MOMENT_ROWS] += 1.0
+    if tally[at.GATHERS]:
+        column = table.shape[1] - 2
+        table[at.SUM, column] += weight * (target - table[at.CENTRE, column])
+        tally[at.MOMENT_WEIGHT] += weight
+        tally[at.MOMENT_ROWS] += 1.0
+    if not tally[at.BOOST]:
+        return 0.0
     load = weight * norm
     if load > 0.0:
         # Least squares listens most to long rows, so they set the scale of tempering.
@@ -57,9 +62,8 @@ def book_guarded(
         share = load / tally[at.NORM_SUM]
         tally[at.TYPICAL_NORM] = share * load + (1.0 - share) * tally[at.TYPICAL_NORM]
     earlier_weight = tally[at.AVERAGE_WEIGHT]
-    if tally[at.BOOST] > 0.0:
-        tally[at.AGE] += 1.0
-        tally[at.AVERAGE_WEIGHT] += tally[at.BOOST] * tally[at.AGE]
+    tally[at.AGE] += 1.0
+    tally[at.AVERAGE_WEIGHT] += tally[at.BOOST] * tally[at.AGE]
     return earlier_weight / (1.0 - tally[at.BETA])
 
 

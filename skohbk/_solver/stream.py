@@ -15,13 +15,13 @@ from .layout import Floats, Indices
 from .moments import Moments, pool
 from .preconditioner import SURVEY_ROWS
 from .rows import NO_VALUES, Batch, Block
-from .state import State, decay_table
+from .state import State
 
 _INPUT = readonly(np.float64)
 _MEASUREMENTS = (readonly(np.int64), _INPUT, _INPUT, VECTOR)
 _RANGE = (VECTOR, INDEX, INDEX, INDEX)
 _DENSE_TYPES = (*_MEASUREMENTS, types.float64[:, ::1], *_RANGE)
-_SPARSE_TYPES = (_INPUT, *_MEASUREMENTS, types.float64[::1, :], *_RANGE)
+_SPARSE_TYPES = (*_MEASUREMENTS, types.float64[::1, :], *_RANGE)
 
 
 def advance(
@@ -125,7 +125,10 @@ def _decide(state: State, is_sparse: bool, surveyed: list[Moments]) -> None:
     if state.steps == state.window_end:
         stall.close_window(state, is_sparse)
     if state.steps == state.next_refresh:
-        _refresh(state, is_sparse)
+        if state.tally[at.GATHERS]:
+            _refresh(state, is_sparse)
+        else:
+            state.next_refresh = state.window_end  # which may restart the gathering
 
 
 def _refresh(state: State, is_sparse: bool) -> None:
@@ -147,7 +150,6 @@ def _run(
     state.use_form(block.sparse)
     arrays = block.arrays
     if state.sparse:
-        arrays += (decay_table(state.tally[at.BETA]),)
         function = sparse.guarded if state.guarded else sparse.plain
         kernel = block.kernel(function, *_SPARSE_TYPES)
     else:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from . import layout as at
-from . import modes
+from . import epochs, modes
 from .layout import Floats
 from .rows import NO_ORDER, NO_VALUES, Batch
 from .state import Settings, State
@@ -29,17 +29,18 @@ def learn(
         advance(states, batch, order, residuals, on_rows)
         return states
 
-    # Copying a wide table would cost more than the steps; save what they can reach.
+    # Copying a wide table would cost more than the steps, so save what they can reach.
     n = batch.rows.n_features
-    columns = np.append(batch.rows.source.indices.clip(0, n), [n, n + 1])
+    columns = np.append(batch.rows.source.indices, [n, n + 1]) % (n + 2)
     saved = [
-        (state.table.T[columns], state.tally.copy(), state.steps) for state in states
+        (state.table.T[columns], state.tally.copy(), state.steps, state.resolution)
+        for state in states
     ]
     try:
         advance(states, batch, order, residuals, on_rows)
     except BaseException:
-        for state, (entries, tally, steps) in zip(states, saved, strict=True):
-            state.table.T[columns], state.tally, state.steps = entries, tally, steps
+        for state, before in zip(states, saved, strict=True):
+            state.table.T[columns], state.tally, state.steps, state.resolution = before
         raise
     return states
 
@@ -50,8 +51,9 @@ def _touches_little(state: State, batch: Batch, settings: Settings) -> bool:
         rows.sparse
         and state.sparse
         and state.settings == settings
-        and 16 * rows.source.nnz < rows.n_features
+        and 16 * rows.source.indices.size < rows.n_features
         and rows.n_rows < steps_to_decision(state, sparse=True)
+        and not epochs.may_wipe_within(state.tally, rows.n_rows)
     )
 
 

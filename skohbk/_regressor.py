@@ -211,6 +211,8 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _advice(self) -> str:
         options = ["a larger max_iter or tol"]
+        if not self.shuffle:
+            options.append("shuffle=True")
         if self.precondition is not True:
             options.append("precondition=True if the columns differ in scale")
         if not self.average:

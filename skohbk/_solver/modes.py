@@ -104,6 +104,8 @@ def start_preconditioning(state: State, sparse: bool) -> None:
     if survey is not None:
         preconditioner.write_moments(state, survey)
         preconditioner.refresh(state, sparse)
+        if not state.settings.fit_intercept:
+            preconditioner.satisfy_mean(state)
 
 
 def stop_preconditioning(state: State) -> None:

@@ -155,6 +155,19 @@ def refresh(state: State, sparse: bool, upcoming: Moments | None = None) -> None
     schedule_refresh(state, sparse)
 
 
+def satisfy_mean(state: State) -> None:
+    """Project on the mean measurement, for a model that has no intercept to do so.
+
+    Scaled steps would otherwise scatter the error along the mean over every column.
+    """
+    table, n = state.table, state.n_features
+    rest = table[at.COEF, :n] + state.coasting * table[at.VELOCITY, :n]
+    error = table[at.CENTRE, n] - table[at.CENTRE, :n] @ rest
+    step = error / (1 + state.tally[at.CENTRE_NORM])
+    table[at.COEF, :n] += step * table[at.SCALED_CENTRE, :n]
+    reset_bound(state)
+
+
 def schedule_refresh(state: State, sparse: bool) -> None:
     """Space refreshes geometrically, and so that sparse steps stay O(nnz)."""
     rows = int(state.tally[at.MOMENT_ROWS])

@@ -1,0 +1,99 @@
+"""Independent truths and data for the tests."""
+
+import pickle
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse
+
+from skohbk import OHBKRegressor
+
+PLAIN = {"precondition": False, "average": False, "fit_intercept": False}
+
+# One set of parameters for each path through the solver.
+MODES = {
+    "paper": PLAIN,
+    "defaults": {},
+    "no intercept": {"fit_intercept": False},
+    "preconditioned": {"precondition": True, "average": False},
+    "averaged": {"precondition": False, "average": True},
+    "both": {"precondition": True, "average": True},
+    "adaptive": {"beta": "adaptive"},
+}
+SPARSE_MODES = {name: mode for name, mode in MODES.items() if name != "adaptive"}
+
+
+def plain(beta=0.3, **parameters):
+    return OHBKRegressor(beta, **PLAIN | parameters)
+
+
+def algorithm_1(X, y, beta, relaxation=1.0, start=None):
+    """The paper's loop, with two iterates and no velocity. `beta` may vary by row."""
+    x = previous = np.zeros(X.shape[1]) if start is None else np.array(start, float)
+    for row, target, momentum in zip(X, y, np.broadcast_to(beta, len(y)), strict=True):
+        projection = (row @ x - target) / (row @ row) * row if row.any() else 0.0
+        x, previous = x - relaxation * projection + momentum * (x - previous), x
+    return x
+
+
+def least_squares(X, y, weights=None):
+    """Return the coefficients followed by the intercept."""
+    root = np.sqrt(np.ones(len(y)) if weights is None else weights)
+    return np.linalg.lstsq(with_ones(X) * root[:, None], y * root, rcond=None)[0]
+
+
+def with_ones(X):
+    return np.column_stack([X, np.ones(len(X))])
+
+
+def parameters_of(model):
+    return np.append(model.coef_, model.intercept_)
+
+
+def relative_error(estimate, truth):
+    return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+
+
+def uniform(n_rows, n_features, low=0.0, noise=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    return _measure(rng.uniform(low, 1, (n_rows, n_features)), noise, rng)
+
+
+def gaussian(n_rows, n_features, noise=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    return _measure(rng.normal(size=(n_rows, n_features)), noise, rng)
+
+
+def sparse(n_rows, n_features, per_row, noise=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    rows = np.repeat(np.arange(n_rows), per_row)
+    columns = rng.integers(n_features, size=rows.size)
+    entries = (rng.uniform(0.5, 1.5, rows.size), (rows, columns))
+    return _measure(scipy.sparse.csr_array(entries, (n_rows, n_features)), noise, rng)
+
+
+def raw_table(n_rows, n_features=6, seed=0):
+    """Noisy measurements whose columns differ widely in scale and offset."""
+    X, y, _ = gaussian(n_rows, n_features, noise=1.0, seed=seed)
+    scales = np.logspace(-2, 3, n_features)
+    return (X + np.linspace(0, 30, n_features)) * scales, y + 100
+
+
+def _measure(X, noise, rng):
+    signal = rng.normal(size=X.shape[1])
+    return X, X @ signal + noise * rng.normal(size=X.shape[0]), signal
+
+
+def feed(model, X, y, cuts, weights=None):
+    """Stream in batches of `cuts` rows, or cut at the given positions."""
+    if isinstance(cuts, int):
+        cuts = range(0, len(y), cuts)
+    for start, stop in pairwise(sorted({0, *cuts, len(y)})):
+        extra = {} if weights is None else {"sample_weight": weights[start:stop]}
+        model.partial_fit(X[start:stop], y[start:stop], **extra)
+    return model
+
+
+def snapshot(model):
+    """Everything that a model remembers, in a form that compares with ==."""
+    return pickle.dumps(model)

@@ -1,0 +1,204 @@
+"""Every form of input gives the same model, and bad input changes nothing."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.exceptions import NotFittedError
+
+from skohbk import OHBKRegressor
+
+from .support import MODES, raw_table, snapshot, uniform
+
+
+def named(X):
+    return {f"x{j}": column for j, column in enumerate(X.T)}
+
+
+def read_only(X):
+    X = X.copy()
+    X.flags.writeable = False
+    return X
+
+
+FORMS = {
+    "fortran": np.asfortranarray,
+    "strided": lambda X: np.repeat(X, 2, axis=1)[:, ::2],
+    "reversed": lambda X: X[::-1].copy()[::-1],
+    "big-endian": lambda X: X.astype(">f8"),
+    "read-only": read_only,
+    "float16": lambda X: X.astype(np.float16),
+    "float32": lambda X: X.astype(np.float32),
+    "fortran float32": lambda X: np.asfortranarray(X, np.float32),
+    "uint8": lambda X: X.astype(np.uint8),
+    "object": lambda X: X.astype(object),
+    "list": np.ndarray.tolist,
+    "pandas": lambda X: pd.DataFrame(named(X)),
+    "pandas, split": lambda X: pd.DataFrame(named(X), copy=False),
+    "pandas, mixed": lambda X: pd.DataFrame(named(X)).astype({"x0": int, "x1": "f4"}),
+    "pandas, nullable": lambda X: pd.DataFrame(named(X)).convert_dtypes(),
+    "polars": lambda X: pl.DataFrame(named(X)),
+    "polars, mixed": lambda X: pl.DataFrame(named(X)).cast({"x0": pl.Int32}),
+    "polars, chunked": lambda X: pl.concat(
+        [pl.DataFrame(named(part)) for part in (X[:9], X[9:])], rechunk=False
+    ),
+}
+
+
+@pytest.mark.parametrize("convert", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("n_rows", [40, 60_001])
+def test_form_does_not_matter(convert, n_rows):
+    X, y, _ = uniform(n_rows, 5, noise=1.0)
+    X = np.round(20 * X)
+    given = convert(X)
+    for method in ("partial_fit", "fit"):
+        model = getattr(OHBKRegressor(random_state=0), method)(given, y)
+        expected = getattr(OHBKRegressor(random_state=0), method)(X, y)
+        assert_array_equal(model.coef_, expected.coef_)
+        assert_array_equal(model.predict(given), expected.predict(X))
+    assert_array_equal(np.asarray(given, float), X)
+
+
+def test_memory_map(tmp_path):
+    X, y = raw_table(300)
+    np.save(tmp_path / "X.npy", X)
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    models = [OHBKRegressor(random_state=0).fit(rows, y) for rows in (X, mapped)]
+    assert_array_equal(models[0].coef_, models[1].coef_)
+
+
+@pytest.mark.parametrize(
+    "form", ["read-only", "float32", "fortran", "uint8", "pandas, mixed", "polars"]
+)
+def test_X_is_not_copied(form):
+    X, y, _ = uniform(200_000, 40)
+    given = FORMS[form](X)
+    OHBKRegressor().partial_fit(given, y).predict(given)  # compiles
+    tracemalloc.start()
+    OHBKRegressor().partial_fit(given, y).predict(given)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.nbytes / 6
+
+
+@pytest.mark.parametrize("batch", [slice(0, 1), slice(0, 20)])
+def test_callers_arrays_are_left_alone(batch):
+    X, y, _ = uniform(50, 5)
+    start = np.ones(5)
+    model = OHBKRegressor().partial_fit(X, y, coef_init=start)
+    read, kept = model.coef_, model.coef_.copy()
+    model.partial_fit(X[batch], y[batch] + 1)
+    assert_array_equal(read, kept)
+    assert_array_equal(start, np.ones(5))
+    assert not np.array_equal(model.coef_, kept)
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_column_names_are_checked(frame):
+    X, y, _ = uniform(50, 3)
+    model = OHBKRegressor().partial_fit(frame(named(X)), y)
+    assert model.feature_names_in_.tolist() == ["x0", "x1", "x2"]
+    swapped = frame(named(X))[["x1", "x0", "x2"]]
+    with pytest.raises(ValueError, match="feature names"):
+        model.partial_fit(swapped, y)
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(swapped)
+    with pytest.warns(UserWarning, match="valid feature names"):
+        model.predict(X[:1])
+    assert not hasattr(model.fit(X, y), "feature_names_in_")
+
+
+def ending_in(array, value):
+    array = array.astype(object if isinstance(value, str) else type(value))
+    array.flat[-1] = value
+    return array
+
+
+FAULTS = [
+    (lambda X, y: (ending_in(X, np.nan), y), "X contains NaN"),
+    (lambda X, y: (ending_in(X, -np.inf), y), "X contains infinity"),
+    (lambda X, y: (X, ending_in(y, np.nan)), "y contains NaN"),
+    (lambda X, y: (X, ending_in(y, np.inf)), "y contains infinity"),
+    (lambda X, y: (ending_in(X, 1e200), y), "too large"),
+    (lambda X, y: (ending_in(X, "1.5"), y), "holds text"),
+    (lambda X, y: (X, y.astype(str)), "holds text"),
+    (lambda X, y: (ending_in(X, 1j), y), "Complex"),
+    (lambda X, y: (X, ending_in(y, 1j)), "Complex"),
+    (lambda X, y: (np.ma.masked_equal(X, X[-1, -1]), y), "masked"),
+    (lambda X, y: (X, np.append(y, 0.0)), "inconsistent numbers of samples"),
+    (lambda X, y: (X[:0], y[:0]), "0 sample"),
+    (lambda X, y: (X[0], y), "2D array"),
+    (lambda X, y: (X, None), "y is None"),
+    (lambda X, y: (X, y, -np.ones(len(y))), "Negative"),
+    (lambda X, y: (X, y, ending_in(np.ones(len(y)), np.nan)), "sample_weight"),
+    (lambda X, y: (X, y, np.ones(len(y) + 1)), "sample_weight"),
+]
+
+
+@pytest.mark.parametrize(("spoil", "message"), FAULTS)
+@pytest.mark.parametrize("mode", ["paper", "defaults"])
+@pytest.mark.parametrize("n_rows", [1, 400])
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_bad_batch_changes_nothing(spoil, message, mode, n_rows, method):
+    X, y = raw_table(400)
+    fresh = OHBKRegressor(**MODES[mode])
+    for model in (OHBKRegressor(**MODES[mode]).partial_fit(X, y), fresh):
+        before = snapshot(model)
+        with pytest.raises(ValueError, match=message):
+            getattr(model, method)(*spoil(X[:n_rows], y[:n_rows]))
+        assert snapshot(model) == before
+    with pytest.raises(NotFittedError):
+        fresh.predict(X)
+
+
+@pytest.mark.parametrize("n_rows", [1, 30])
+def test_wrong_width_and_bad_rows_to_predict(n_rows):
+    X, y = raw_table(n_rows)
+    model = OHBKRegressor().partial_fit(X, y)
+    with pytest.raises(ValueError, match="expecting 6 features"):
+        model.partial_fit(X[:, :5].copy(), y)
+    with pytest.raises(ValueError, match="2 targets"):
+        model.partial_fit(X, np.column_stack([y, y]))
+    with pytest.raises(ValueError, match="expecting 6 features"):
+        model.predict(X[:, :5].copy())
+    with pytest.raises(ValueError, match="NaN"):
+        model.predict(ending_in(X, np.nan))
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("repeats", [1, 200_000])
+def test_bad_column_is_named(frame, repeats):
+    y = [1.0, 2.0] * repeats
+    with pytest.raises(ValueError, match=r"'city'.*numeric"):
+        OHBKRegressor().fit(frame({"x": y, "city": ["1", "2"] * repeats}), y)
+    with pytest.raises(ValueError, match="NaN"):
+        OHBKRegressor().fit(frame({"x": y, "gap": [1, None] * repeats}), y)
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("beta", [-0.1, 1, np.nan, "auto", None, True]),
+        ("relaxation", [0, 2, "1"]),
+        ("max_iter", [0, 1.5, None]),
+        ("tol", [-1, np.nan]),
+        ("fit_intercept", [1, "yes"]),
+        ("precondition", ["yes", None]),
+        ("average", [10]),
+        ("shuffle", ["random"]),
+        ("random_state", [-1, "seed"]),
+        ("verbose", [-1]),
+    ],
+)
+def test_invalid_parameters(name, values):
+    X, y = raw_table(100)
+    for value in values:
+        model = OHBKRegressor().partial_fit(X, y).set_params(**{name: value})
+        before = snapshot(model)
+        for method in (model.fit, model.partial_fit):
+            with pytest.raises(ValueError, match=f"'{name}' parameter"):
+                method(X[:1], y[:1])
+        assert snapshot(model) == before

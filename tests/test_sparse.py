@@ -1,0 +1,147 @@
+"""Sparse rows take the same steps as dense ones."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LinearRegression
+
+from skohbk import OHBKRegressor
+
+from .support import (
+    SPARSE_MODES,
+    algorithm_1,
+    feed,
+    parameters_of,
+    plain,
+    relative_error,
+    snapshot,
+    sparse,
+    with_ones,
+)
+
+each_mode = pytest.mark.parametrize("mode", SPARSE_MODES.values(), ids=SPARSE_MODES)
+
+
+@pytest.mark.parametrize("beta", [0.0, 1e-30, 1e-8, 0.05, 0.3, 0.45])
+def test_is_algorithm_1(beta):
+    # At the tiny betas, 6,000 rows pass through every epoch of the velocity.
+    X, y, _ = sparse(6000, 400, 3, noise=1.0)
+    model = plain(beta, fit_intercept=True).partial_fit(X, y)
+    expected = algorithm_1(with_ones(X.toarray()), y, beta)
+    assert_allclose(parameters_of(model), expected, atol=1e-9)
+
+
+def test_long_absent_feature_has_no_stale_velocity():
+    X, y, _ = sparse(130_000, 6, 2, noise=1.0)
+    X = X.toarray()
+    X[10:, 0] = 0
+    X[119_000::100, 0] = 1
+    model = plain().partial_fit(scipy.sparse.csr_array(X), y)
+    assert_allclose(model.coef_, plain().partial_fit(X, y).coef_, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["csr", "csc", "coo", "lil", "dok", "bsr"])
+@pytest.mark.parametrize("container", ["array", "matrix"])
+def test_formats(kind, container):
+    X, y, _ = sparse(40, 30, 4)
+    converted = getattr(scipy.sparse, f"{kind}_{container}")(X)
+    model = plain().partial_fit(converted, y)
+    assert_allclose(model.coef_, algorithm_1(X.toarray(), y, 0.3), atol=1e-12)
+    assert_allclose(model.predict(converted), X @ model.coef_, atol=1e-12)
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.int16, bool])
+def test_dtypes(index, dtype):
+    X, y, _ = sparse(40, 30, 4)
+    X = (3 * X).astype(dtype)
+    X.indices, X.indptr = X.indices.astype(index), X.indptr.astype(index)
+    expected = algorithm_1(X.toarray().astype(float), y, 0.3)
+    assert_allclose(plain().partial_fit(X, y).coef_, expected, atol=1e-12)
+
+
+def test_duplicate_unsorted_and_empty_rows():
+    arrays = ([1.0, 2.0, 3.0, 4.0, 5.0, 0.0], [2, 0, 2, 1, 0, 1], [0, 3, 3, 5, 6])
+    X, y = scipy.sparse.csr_array(arrays, shape=(4, 3)), np.arange(1.0, 5.0)
+    assert_allclose(plain().partial_fit(X, y).coef_, algorithm_1(X.toarray(), y, 0.3))
+    assert X.indices.tolist() == arrays[1]
+
+
+@each_mode
+@pytest.mark.parametrize("n_features", [30, 3000])
+def test_batch_boundaries_change_nothing(mode, n_features):
+    X, y, _ = sparse(2000, n_features, 4, noise=1.0)
+    whole = OHBKRegressor(**mode).partial_fit(X, y)
+    for size in (1, 37):
+        pieces = feed(OHBKRegressor(**mode), X, y, size)
+        assert_array_equal(parameters_of(pieces), parameters_of(whole))
+
+
+def test_dense_and_sparse_batches_can_alternate():
+    X, y, _ = sparse(90, 20, 4)
+    model, betas = plain(), np.repeat([0.0, 0.4, 0.2] * 3, 10)
+    for start in range(0, 90, 10):
+        rows = X[start : start + 10]
+        model.set_params(beta=betas[start])
+        model.partial_fit(rows.toarray() if start % 40 else rows, y[start : start + 10])
+    assert_allclose(model.coef_, algorithm_1(X.toarray(), y, betas), atol=1e-10)
+
+
+@each_mode
+def test_safeguards_survive_alternating_batches(mode):
+    X, y, signal = sparse(12_000, 20, 5)
+    model = OHBKRegressor(**mode)
+    for start in range(0, 12_000, 500):
+        rows = X[start : start + 500]
+        rows = rows.toarray() if start % 1000 else rows
+        model.partial_fit(rows, y[start : start + 500])
+    assert relative_error(model.coef_, signal) < 1e-4
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_noisy_unscaled_columns(fit_intercept):
+    X, y, _ = sparse(20_000, 200, 8, noise=1.0)
+    X, y = (X * np.logspace(-2, 2, 200)).tocsr(), y + 5 * fit_intercept
+    exact = LinearRegression(fit_intercept=fit_intercept).fit(X.toarray(), y)
+    best = exact.score(X.toarray(), y)
+    model = OHBKRegressor(fit_intercept=fit_intercept, random_state=0)
+    assert model.partial_fit(X, y).score(X, y) > best - 0.03
+    assert model.fit(X, y).score(X, y) > best - 1e-6
+
+
+@each_mode
+@pytest.mark.parametrize("n_features", [20, 50_000])
+@pytest.mark.parametrize("fault", ["NaN", "column index"])
+def test_bad_last_row_changes_nothing(mode, n_features, fault):
+    X, y, _ = sparse(320, n_features, 4)
+    model = OHBKRegressor(**mode).partial_fit(X[:300], y[:300])
+    before, bad = snapshot(model), X[300:]
+    if fault == "NaN":
+        bad.data[-1] = np.nan
+    else:
+        bad.indices[-1] = 10**9
+    with pytest.raises(ValueError, match=fault):
+        model.partial_fit(bad, y[300:])
+    with pytest.raises(ValueError, match=fault):
+        model.predict(bad)
+    assert snapshot(model) == before
+
+
+def test_small_batch_does_no_work_per_feature():
+    X, y, _ = sparse(20, 10**6, 5)
+    model = OHBKRegressor().partial_fit(X[:10], y[:10])
+    rest = X[10:]
+    tracemalloc.start()
+    model.partial_fit(rest, y[10:])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100_000
+
+
+def test_adaptive_momentum_refuses_sparse_rows():
+    X, y, _ = sparse(20, 10, 3)
+    with pytest.raises(ValueError, match=r"adaptive.*sparse"):
+        OHBKRegressor("adaptive").fit(X, y)

@@ -1,7 +1,8 @@
 """Online Heavy Ball Kaczmarz: streaming linear regression for scikit-learn."""
 
 from ._regressor import OHBKRegressor
+from ._search import MomentumSearchCV
 from ._solver.errors import DivergenceError
 
-__all__ = ["DivergenceError", "OHBKRegressor"]
+__all__ = ["DivergenceError", "MomentumSearchCV", "OHBKRegressor"]
 __version__ = "0.1.0"

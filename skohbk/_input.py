@@ -119,12 +119,17 @@ def _take_polars(frame: Any, selection: Selection | None) -> Any:
     return _as_real_array(part.to_numpy(), "X")
 
 
-def as_batch(X: Any, y: Any, sample_weight: Any) -> tuple[Batch, bool]:
-    """Check measurements; also return whether `y` is one-dimensional."""
+def require_targets(y: Any) -> None:
+    """Refuse a missing `y`, in the words that scikit-learn uses."""
     if y is None:
         raise ValueError(
             "This estimator requires y to be passed, but the target y is None."
         )
+
+
+def as_batch(X: Any, y: Any, sample_weight: Any) -> tuple[Batch, bool]:
+    """Check measurements; also return whether `y` is one-dimensional."""
+    require_targets(y)
     rows = as_rows(X)
     if type(y) is not np.ndarray or y.dtype.kind not in _REAL_KINDS:
         y = _as_real_array(y, "y")

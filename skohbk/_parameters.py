@@ -1,5 +1,6 @@
 """Checks on constructor parameters."""
 
+from collections.abc import Collection
 from math import inf
 from numbers import Integral, Real
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._solver.state import Settings
+from ._solver.state import Beta, Settings
 
 
 def is_flag(value: Any) -> bool:
@@ -95,3 +96,23 @@ def step_settings(model: Any) -> Settings:
         "auto" if isinstance(model.precondition, str) else bool(model.precondition),
         "auto" if isinstance(model.average, str) else bool(model.average),
     )
+
+
+def check_search(search: Any) -> list[Beta]:
+    """Check the parameters of a MomentumSearchCV, and return its candidates."""
+    betas = [k / 10 for k in range(9)] if search.betas is None else search.betas
+    valid = isinstance(betas, Collection) and getattr(betas, "ndim", 1) == 1
+    valid = valid and len(betas) > 0 and all(map(is_beta, betas))
+    require(search, "betas", valid, 'a sequence of numbers in [0, 1) or "adaptive"')
+    budget, halflife, scoring = search.budget, search.halflife, search.scoring
+    valid = is_word(budget, "auto") or is_count(budget)
+    require(search, "budget", valid, 'an int >= 1 or "auto"')
+    valid = is_word(halflife, "auto") or (is_number(halflife) and halflife >= 1)
+    require(search, "halflife", valid, 'a number >= 1 or "auto"')
+    valid = scoring is None or isinstance(scoring, str) or callable(scoring)
+    require(search, "scoring", valid, "None, the name of one scorer, or a callable")
+    require(search, "refit", is_flag(search.refit), "True or False")
+    valid = isinstance(search.beta_param, str | None)
+    require(search, "beta_param", valid, "None or a parameter's name")
+    check_common(search)
+    return ["adaptive" if isinstance(beta, str) else float(beta) for beta in betas]

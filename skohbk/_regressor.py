@@ -114,9 +114,7 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     _states: list[State]  # one for each target
     _flat: bool  # whether y is one-dimensional
-    _checked: tuple[Any, ...] = (
-        object(),
-    )  # the parameters behind the states' settings
+    _checked: tuple[Any, ...] = (object(),)  # the parameters last found valid
 
     def __init__(
         self,
@@ -352,6 +350,14 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         _input.check_features(self, X, rows)
         predictions = products.predict(rows, models)
         return predictions[0] if self._flat else predictions.T  # type: ignore[no-any-return]
+
+    def _fork(self) -> Self:
+        """Return a copy that can learn without affecting this one, quickly."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        if self.__sklearn_is_fitted__():
+            twin._states = [state.copy() for state in self._states]
+        return twin
 
     def _settings(self) -> Settings:
         """Check the parameters, unless they are the very objects checked last time."""

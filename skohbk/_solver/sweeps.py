@@ -26,6 +26,11 @@ class Outcome(NamedTuple):
     converged: bool
 
 
+def first_shuffle(n_rows: int, seed: int) -> Indices:
+    """Return the order of a shuffled fit's first sweep over unweighted rows."""
+    return np.random.default_rng(seed).permutation(n_rows)
+
+
 class _RowOrder:
     """Draws each sweep's rows."""
 

@@ -1,0 +1,117 @@
+"""MomentumSearchCV.partial_fit."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.pipeline import make_pipeline
+
+from skohbk import DivergenceError, MomentumSearchCV, OHBKRegressor
+from skohbk.datasets import stream_wdbc
+
+from .support import (
+    SPARSE_MODES,
+    feed,
+    gaussian,
+    plain,
+    raw_table,
+    relative_error,
+    snapshot,
+    sparse,
+    uniform,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:The best beta")
+
+
+@pytest.mark.parametrize("n_rows", [4000, 40_000])
+@pytest.mark.parametrize("seed", range(3))
+def test_picks_the_fastest_momentum(n_rows, seed):
+    X, y, _ = uniform(n_rows, 50, seed=seed)
+    search = feed(MomentumSearchCV(plain()), X, y, 100)
+    assert 0.3 <= search.best_beta_ <= 0.5
+    alone = plain(search.best_beta_).partial_fit(X, y)
+    assert_array_equal(search.predict(X), alone.predict(X))
+    X, y, _ = gaussian(n_rows, 50, seed=seed)
+    search = feed(MomentumSearchCV(plain()), X, y, 100)
+    assert search.best_beta_ <= 0.2
+    assert search.cv_results_["diverged"][6:].all()
+
+
+def test_wisconsin_one_row_at_a_time():
+    signal = np.random.default_rng(0).normal(size=9)
+    search, still = MomentumSearchCV(plain()), plain(0)
+    for X, y in stream_wdbc(signal=signal):
+        search.partial_fit(X, y)
+        still.partial_fit(X, y)
+    best = search.best_estimator_.coef_
+    assert relative_error(best, signal) < relative_error(still.coef_, signal) / 10
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_batch_boundaries_change_nothing(weighted):
+    X, y = raw_table(600)
+    weights = np.arange(600.0) % 3 if weighted else None
+    searches = [feed(MomentumSearchCV(), X, y, size, weights) for size in (1, 77, 600)]
+    for search in searches[1:]:
+        for name, column in search.cv_results_.items():
+            assert_array_equal(column, searches[0].cv_results_[name])
+
+
+@pytest.mark.parametrize("mode", SPARSE_MODES.values(), ids=SPARSE_MODES)
+@pytest.mark.parametrize("dense", [True, False])
+def test_rows_are_scored_before_they_are_learned(mode, dense):
+    # MultiOutputRegressor is scored by calling predict, the bare regressor in its kernel.
+    X, y, _ = sparse(150, 4, 3, noise=0.5)
+    X, y = X.toarray() if dense else X, y[:, None]
+    scores = [
+        MomentumSearchCV(model, [0.2]).partial_fit(X, y).best_score_
+        for model in (
+            OHBKRegressor(**mode),
+            MultiOutputRegressor(OHBKRegressor(**mode)),
+        )
+    ]
+    assert_allclose(*scores, rtol=0.02)
+
+
+def test_leader_follows_the_stream():
+    X, y, _ = uniform(3000, 50)
+    search = MomentumSearchCV(plain(), [0.0, 0.4]).partial_fit(X, y)
+    assert search.best_beta_ == 0.4
+    assert search.partial_fit(*gaussian(1500, 50, seed=1)[:2]).best_beta_ == 0
+
+
+def test_bad_batch_leaves_every_candidate():
+    X, y, _ = gaussian(2000, 20)
+    search = MomentumSearchCV(plain(), [0.7, 0.8]).partial_fit(X[:5], y[:5])
+    before = snapshot(search)
+    with pytest.raises(DivergenceError, match="Every candidate"):
+        search.partial_fit(X, y)
+    X[9, 0] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        search.partial_fit(X[:10], y[:10])
+    assert snapshot(search) == before
+
+
+def test_goes_on_from_fit_and_from_changed_parameters():
+    X, y, signal = uniform(3000, 20)
+    search = MomentumSearchCV(plain(), random_state=0).fit(X, y)
+    search.partial_fit(X[:1], y[:1])
+    search.set_params(betas=[0.15, 0.25], estimator__relaxation=0.5)
+    leader = search.partial_fit(X[:1], y[:1]).best_estimator_
+    assert (leader.beta, leader.relaxation) in [(0.15, 0.5), (0.25, 0.5)]
+    assert relative_error(leader.coef_, signal) < 1e-5
+
+
+def test_upper_edge_is_pointed_out_once():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        feed(MomentumSearchCV(plain(), [0.0, 0.2]), *uniform(4000, 50)[:2], 100)
+    assert ["upper edge" in str(warning.message) for warning in caught] == [True]
+
+
+def test_available_only_if_the_estimator_streams():
+    assert hasattr(MomentumSearchCV(), "partial_fit")
+    assert not hasattr(MomentumSearchCV(make_pipeline(plain())), "partial_fit")

@@ -14,7 +14,7 @@ from . import _input, _saving
 from ._parameters import draw_seed, step_settings
 from ._progress import progress
 from ._solver import modes, products
-from ._solver.layout import Floats
+from ._solver.layout import Floats, Indices
 from ._solver.rows import NO_VALUES, Batch, is_readable
 from ._solver.state import Beta, Settings, State, Switch
 from ._solver.sweeps import Shuffle, sweep
@@ -284,6 +284,10 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.n_iter_ = 1
         return done
 
+    def _score_and_learn(self, X: Any, y: Any, sample_weight: Any = None) -> Floats:
+        """Do `partial_fit`, and return each counted row's error before it was learned."""
+        return self._learn(X, y, sample_weight, scored=True)
+
     def _learn(
         self,
         X: Any,
@@ -293,8 +297,8 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         intercept_init: Any = None,
         *,
         scored: bool = False,
-    ) -> Floats | None:
-        """Do `partial_fit`; if `scored`, return each row's error before it was learned."""
+        order: Indices | None = None,
+    ) -> Any:
         settings = self._settings()
         batch, flat = self._check_batch(X, y, sample_weight, settings)
         is_first = not self.__sklearn_is_fitted__()
@@ -317,9 +321,9 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             residuals = np.empty((len(states), counted))
         if self.verbose:
             with progress(True, "partial_fit", batch.rows.n_rows, delay=0.5) as on_rows:
-                states = learn(states, batch, settings, residuals, on_rows)
+                states = learn(states, batch, settings, residuals, on_rows, order)
         else:
-            states = learn(states, batch, settings, residuals)
+            states = learn(states, batch, settings, residuals, order=order)
         if is_first:
             _input.record_features(self, batch.rows.n_features, names)
             self._flat = flat

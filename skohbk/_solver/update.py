@@ -6,7 +6,7 @@ import numpy as np
 
 from . import layout as at
 from . import epochs, modes
-from .layout import Floats
+from .layout import Floats, Indices
 from .rows import NO_ORDER, NO_VALUES, Batch
 from .state import Settings, State
 from .stream import advance, dense_kernel, steps_to_decision
@@ -18,9 +18,12 @@ def learn(
     settings: Settings,
     residuals: Floats | None = None,
     on_rows: Callable[[int], object] | None = None,
+    order: Indices | None = None,
 ) -> list[State]:
     """Return the states after `batch`. If this raises, `states` are as they were."""
-    order = batch.weighted_rows()
+    kept = batch.weighted_rows()
+    if kept is not None:
+        order = kept if order is None else order[np.isin(order, kept)]
     if not all(_touches_little(state, batch, settings) for state in states):
         states = [state.copy() for state in states]
         for state in states:

@@ -89,7 +89,7 @@ def _score_and_learn(model: Any, X: Any, y: Any, weights: Any) -> tuple[Any, Flo
     """Return an updated copy of `model`, and its absolute error on each counted row."""
     if type(model) is OHBKRegressor:
         model = model._fork()
-        residuals = model._learn(X, y, weights, scored=True)
+        residuals = model._score_and_learn(X, y, weights)
         return model, np.abs(residuals).mean(axis=0)
     # Any other estimator has to be asked row by row.
     model, errors = deepcopy(model), []

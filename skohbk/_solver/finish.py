@@ -45,7 +45,7 @@ class Problem(NamedTuple):
         return residual
 
 
-def _precondition(
+def precondition(
     gradient: Floats, metric: Floats, centre: Floats, fit_intercept: bool
 ) -> tuple[Floats, float]:
     """Return the step for `gradient`, laid out as (centred columns, ones), and its gain."""
@@ -95,11 +95,11 @@ def finish(
         if not converged:
             columns = products.transposed_product(rows, centre, weighted)
             gradient = np.append(columns, weighted.sum())
-            _, slope = _precondition(gradient, scales, centre, fit_intercept)
+            _, slope = precondition(gradient, scales, centre, fit_intercept)
             converged = slope <= max(tol, 1e-12) ** 2 * loss
         if converged or sweeps == max_sweeps:
             break
-        step, gain = _precondition(gradient, metric, centre, fit_intercept)
+        step, gain = precondition(gradient, metric, centre, fit_intercept)
         direction, last_gain = step + gain / last_gain * direction, gain
         change = products.centred_product(rows, fit_intercept * centre, direction[:-1])
         change += direction[-1]
@@ -125,8 +125,7 @@ def _adopt(
 ) -> None:
     """Leave the state on the solution, ready for more rows."""
     state.use_form(sparse=False)
-    state.steps += sweeps * int(moments.rows)
-    state.calm_since += sweeps * int(moments.rows)
+    state.skip(sweeps * int(moments.rows))
     if state.preconditioned:
         preconditioner.write_moments(state, moments)
         preconditioner.refresh(state, sparse)

@@ -24,6 +24,10 @@ class Settings(NamedTuple):
     precondition: Switch
     average: Switch
 
+    def scales_columns(self, wide: bool) -> bool:
+        """Tell whether a fit may scale; a `wide` one would lose its minimum norm."""
+        return self.precondition is True or (self.precondition == "auto" and not wide)
+
 
 @dataclass(eq=False)
 class State:
@@ -85,6 +89,15 @@ class State:
         twin.table, twin.tally = self.table.copy("K"), self.tally.copy()
         twin._estimate = None
         return twin
+
+    def skip(self, steps: int) -> None:
+        """Count steps that were taken elsewhere, keeping each decision as far ahead."""
+        self.steps += steps
+        self.calm_since += steps
+        self.window_start += steps
+        self.window_end += steps
+        self.level_midpoint += steps
+        self.next_refresh += steps
 
     def estimate(self) -> tuple[Floats, float]:
         """Return the coefficients and intercept, computed at most once per update."""

@@ -128,8 +128,7 @@ def sweep(
                     state,
                     goal.problem,
                     goal.origin if restart else state.estimate(),
-                    scale_columns=settings.precondition is True
-                    or (settings.precondition == "auto" and not wide),
+                    scale_columns=settings.scales_columns(wide),
                     tol=tol,
                     small_enough=goal.small_enough,
                     max_sweeps=max_iter - done,

@@ -1,0 +1,275 @@
+"""skohbk.dask, on threads and on a cluster of two processes that the tests start."""
+
+import os
+import subprocess
+import sys
+from itertools import pairwise
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LinearRegression
+
+import skohbk.dask
+from benchmarks.tables import real_tables
+from skohbk import MomentumSearchCV, OHBKRegressor
+
+from .support import (
+    MODES,
+    algorithm_1,
+    parameters_of,
+    plain,
+    raw_table,
+    relative_error,
+    snapshot,
+    sparse,
+    uniform,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore:The best beta")
+each_way = pytest.mark.parametrize("parallel", [False, True])
+
+
+def chunked(X, y, rows):
+    return da.from_array(X, (rows, -1)), da.from_array(y, (rows, *y.shape[1:]))
+
+
+def series(y, npartitions):
+    return dd.from_pandas(pd.Series(y), npartitions=npartitions)
+
+
+def frame(X, npartitions):
+    return dd.from_pandas(pd.DataFrame(X), npartitions=npartitions)
+
+
+LAYOUTS = {
+    "same chunks": lambda X, y: chunked(X, y, 130),
+    "empty chunks": lambda X, y: chunked(X, y, (0, 250, 0, 0, 350, 0)),
+    "split columns": lambda X, y: (da.from_array(X, (130, 4)), da.from_array(y, 130)),
+    "other chunks": lambda X, y: (da.from_array(X, (200, -1)), da.from_array(y, 250)),
+    "empty and other chunks": lambda X, y: (
+        da.from_array(X, ((0, 300, 0, 300, 0), -1)),
+        da.from_array(y, ((0, 100, 0, 200, 300, 0),)),
+    ),
+    "unknown chunks": lambda X, y: (frame(X, 4).values, series(y, 4).values),
+    "y in memory": lambda X, y: (frame(X, 4), y.tolist()),
+    "frames": lambda X, y: (frame(X, 4), series(y, 4)),
+    "other partitions": lambda X, y: (frame(X, 4), series(y, 7)),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+def test_in_order_is_partial_fit(layout):
+    X, y = raw_table(600)
+    lazy_X, lazy_y = layout(X, y)
+    model = skohbk.dask.fit(OHBKRegressor(), lazy_X, lazy_y)
+    expected = OHBKRegressor().partial_fit(X, y)
+    assert_array_equal(parameters_of(model), parameters_of(expected))
+    assert_array_equal(skohbk.dask.predict(model, lazy_X), expected.predict(X))
+    merged = skohbk.dask.fit(OHBKRegressor(), lazy_X, lazy_y, parallel=True)
+    assert merged.n_samples_seen_ == 5 * 600
+
+
+def test_filtered_parquet_with_names_weights_and_two_targets(tmp_path):
+    X, y = raw_table(800)
+    table = pd.DataFrame(X).add_prefix("x").assign(y=y, z=-y, w=np.arange(800) % 3)
+    dd.from_pandas(table, npartitions=8).to_parquet(tmp_path)
+    names = list(table.columns[:6])
+    lazy = dd.read_parquet(tmp_path)
+    lazy, table = lazy[lazy["y"] > 100], table[table["y"] > 100]
+    model = skohbk.dask.fit(
+        OHBKRegressor(), lazy[names], lazy[["y", "z"]], sample_weight=lazy["w"]
+    )
+    expected = OHBKRegressor().partial_fit(table[names], table[["y", "z"]], table["w"])
+    assert model.feature_names_in_.tolist() == names
+    predictions = skohbk.dask.predict(model, lazy[names]).compute()
+    assert_array_equal(predictions, expected.predict(table[names]))
+
+
+@each_way
+def test_sparse_blocks(parallel):
+    X, y, signal = sparse(8000, 20, 5)
+    lazy_X, lazy_y = chunked(X.toarray(), y, 2000)
+    lazy_X = lazy_X.map_blocks(scipy.sparse.csr_matrix)
+    model = skohbk.dask.fit(
+        OHBKRegressor(), lazy_X, lazy_y, parallel=parallel, n_rounds=3
+    )
+    assert relative_error(model.coef_, signal) < 1e-6
+
+
+@each_way
+def test_fitted_model_goes_on_and_is_left_alone(parallel):
+    X, y, _ = uniform(60, 8)
+    start = plain(0, shuffle=False).partial_fit(X[:20], y[:20])
+    before = snapshot(start)
+    model = skohbk.dask.fit(
+        start, *chunked(X[20:], y[20:], (10, 30)), parallel=parallel, n_rounds=1
+    )
+    expected = algorithm_1(X, y, 0)
+    if parallel:
+        runs = [slice(20, 30), slice(30, 60)]
+        ends = [algorithm_1(X[run], y[run], 0, start=start.coef_) for run in runs]
+        expected = np.average(ends, axis=0, weights=[10, 30])
+    assert_allclose(model.coef_, expected)
+    assert (model.n_samples_seen_, snapshot(start)) == (60, before)
+
+
+@pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
+def test_each_parallel_round_lowers_the_error(mode):
+    X, y, signal = uniform(4000, 50, seed=1)
+    model, errors = OHBKRegressor(**mode, random_state=0), [1.0]
+    for n_rounds in range(1, 6):
+        fitted = skohbk.dask.fit(
+            model, *chunked(X, y, 400), parallel=True, n_rounds=n_rounds
+        )
+        errors.append(relative_error(fitted.coef_, signal))
+    assert all(later < 0.9 * earlier for earlier, later in pairwise(errors))
+
+
+@pytest.mark.parametrize("name", ["diabetes", "fair", "randhie", "wisconsin"])
+def test_parallel_fit_of_a_noisy_table(name):
+    X, y = real_tables()[name]
+    order = np.random.default_rng(0).permutation(len(y))
+    lazy = chunked(X[order], y[order], len(y) // 4 + 1)
+    model = skohbk.dask.fit(
+        OHBKRegressor(random_state=0), *lazy, parallel=True, n_rounds=3
+    )
+    best = LinearRegression().fit(X, y).score(X, y)
+    assert model.score(X, y) > best - 0.02
+    assert model.partial_fit(X[order], y[order]).score(X, y) > best - 0.02
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("key", ["feature", "target"])
+def test_sorted_unequal_partitions_reach_least_squares(fit_intercept, key):
+    X, y = raw_table(3000)
+    order = np.argsort(y if key == "target" else X[:, 0].round())
+    X, y, weights = X[order], y[order], np.arange(3000) % 4
+    model = skohbk.dask.fit(
+        OHBKRegressor(fit_intercept=fit_intercept, random_state=0),
+        *chunked(X, y, (5, 2000, 1, 294, 700)),
+        sample_weight=weights,
+        parallel=True,
+    )
+    exact = LinearRegression(fit_intercept=fit_intercept).fit(X, y, weights)
+    assert_allclose(model.predict(X), exact.predict(X), atol=0.01)
+
+
+@each_way
+def test_bad_input(parallel):
+    X, y = raw_table(100)
+
+    def fit(X, y, estimator=None, **options):
+        skohbk.dask.fit(
+            estimator or OHBKRegressor(), X, y, parallel=parallel, **options
+        )
+
+    with pytest.raises(ValueError, match="X has 100 rows, but y has 99"):
+        fit(frame(X, 2), y[1:])
+    with pytest.raises(ValueError, match="misaligned: a partition has"):
+        fit(frame(X, 2), da.from_array(y, 60))
+    with pytest.raises(ValueError, match="indexes differ"):
+        fit(frame(X, 2), pd.Series(y)[::-1])
+    with pytest.raises(ValueError, match="no rows"):
+        fit(*chunked(X[:0], y[:0], 5))
+    with pytest.raises(ValueError, match="NaN"):
+        fit(*chunked(X, np.append(y[1:], np.nan), 50))
+    with pytest.raises(ValueError, match="n_rounds"):
+        fit(frame(X, 2), y, n_rounds=0)
+    with pytest.raises(ValueError, match="y is None"):
+        fit(frame(X, 2), None)
+    with pytest.raises(TypeError, match="must be a Dask array"):
+        fit(X, y)
+    with pytest.raises(TypeError, match="no partial_fit"):
+        fit(frame(X, 2), y, LinearRegression())
+
+
+def test_predict_is_lazy():
+    def unreadable(block):
+        raise OSError("read")
+
+    X = da.ones((10, 6), chunks=5).map_blocks(unreadable, meta=np.empty((0, 0)))
+    with pytest.raises(NotFittedError):
+        skohbk.dask.predict(OHBKRegressor(), X)
+    predictions = skohbk.dask.predict(OHBKRegressor().fit(*raw_table(50)), X)
+    assert predictions.chunks == ((5, 5),)
+    with pytest.raises(OSError, match="read"):
+        predictions.compute()
+
+
+@pytest.mark.parametrize(
+    ("module", "library", "extra"),
+    [("dask", "dask", "dask"), ("plotting", "matplotlib", "plot")],
+)
+def test_missing_extra_is_named(module, library, extra):
+    code = f"import sys; sys.modules['{library}'] = None; import skohbk.{module}"
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True
+    )
+    assert f"skohbk[{extra}]" in result.stderr
+
+
+@pytest.fixture
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@each_way
+def test_killing_a_worker_changes_nothing(client, parallel, tmp_path):
+    X, y = raw_table(6000)
+    lazy_X, lazy_y = chunked(X, y, 500)
+    marker, test_process = tmp_path / "killed", os.getpid()
+
+    def read(block, block_id=None):
+        assert os.getpid() != test_process
+        if block_id[0] == 7 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return block
+
+    model, options = (
+        OHBKRegressor(random_state=0),
+        {"parallel": parallel, "n_rounds": 2},
+    )
+    fatal_X = lazy_X.map_blocks(read, meta=X[:0])
+    survivor = skohbk.dask.fit(model, fatal_X, lazy_y, **options)
+    assert marker.exists()
+    with dask.config.set(scheduler="sync"):
+        expected = skohbk.dask.fit(model, lazy_X, lazy_y, **options)
+    assert_array_equal(parameters_of(survivor), parameters_of(expected))
+
+
+def test_search_visits_the_partitions(client):
+    X, y, _ = uniform(3000, 30)
+    search = MomentumSearchCV(plain())
+    lazy_X, lazy_y = frame(X, 5), series(y, 5)
+    fitted = skohbk.dask.fit(search, lazy_X, lazy_y)
+    with pytest.raises(TypeError, match="parallel=False"):
+        skohbk.dask.fit(search, lazy_X, lazy_y, parallel=True)
+    assert fitted.best_score_ == search.partial_fit(X, y).best_score_
+    assert_array_equal(skohbk.dask.predict(fitted, lazy_X).compute(), search.predict(X))
+
+
+@pytest.mark.parametrize("verbose", [0, 1])
+def test_search_under_joblibs_dask_backend(client, verbose):
+    X, y, _ = uniform(3000, 30)
+    search = MomentumSearchCV(plain(), random_state=0, verbose=verbose)
+    expected = search.fit(X, y).cv_results_["mean_test_score"]
+    with joblib.parallel_config(backend="dask"):
+        search.set_params(n_jobs=2).fit(X, y)
+        assert_array_equal(search.cv_results_["mean_test_score"], expected)
+        search.set_params(scoring=lambda model, X, y: os.getpid()).fit(X, y)
+    assert search.cv_results_["split0_test_score"][0] in client.run(os.getpid).values()

@@ -32,9 +32,9 @@ def as_rows(X: Any) -> Rows:
         _require_real(X.dtype, "X")
         return Rows(_checked_csr(X.tocsr()))
     if is_frame(X, "pandas"):
-        return _frame_rows(X, _take_pandas)
+        return _frame_rows(X, _take_pandas, _pandas_views)
     if is_frame(X, "polars"):
-        return _frame_rows(X, _take_polars)
+        return _frame_rows(X, _take_polars, _polars_views)
     array = _as_real_array(X, "X")
     _require_table(array)
     return Rows(array)
@@ -84,11 +84,41 @@ def _checked_csr(X: Any) -> Any:
     return X
 
 
-def _frame_rows(frame: Any, take: Any) -> Rows:
+def _frame_rows(frame: Any, take: Any, views_of: Any) -> Rows:
     _require_table(frame)
     if frame.shape[0] * frame.shape[1] <= BUFFER_ENTRIES:
         return Rows(np.ascontiguousarray(take(frame, None)))
-    return Rows(frame, lambda selection: take(frame, selection))
+    views = views_of(frame)
+    if views is None:
+        return Rows(frame, lambda selection: take(frame, selection))
+    if isinstance(views, np.ndarray):
+        return Rows(views)
+    single = all(column.dtype == np.float32 for column in views)
+    dtype = np.float32 if single else np.float64
+    return Rows(frame, lambda rows: np.array([view[rows] for view in views], dtype).T)
+
+
+def _pandas_views(frame: Any) -> Any:
+    """Return the frame as one array, or else as a list of columns, if neither copies."""
+    kinds = set(frame.dtypes)
+    if not all(
+        isinstance(kind, np.dtype) and kind.kind in _REAL_KINDS for kind in kinds
+    ):
+        return None
+    head = frame.iloc[:2]
+    if np.may_share_memory(head.to_numpy(), head.iloc[:, 0].to_numpy()):
+        return frame.to_numpy()
+    return [column.to_numpy() for _, column in frame.items()]
+
+
+def _polars_views(frame: Any) -> Any:
+    """Return the frame as a list of columns, if that copies nothing."""
+    if not all(dtype.is_float() or dtype.is_integer() for dtype in frame.dtypes):
+        return None
+    try:
+        return [column.to_numpy(allow_copy=False) for column in frame]
+    except RuntimeError:  # several chunks, or missing values
+        return None
 
 
 def _take_pandas(frame: Any, selection: Selection | None) -> Any:

@@ -1,7 +1,6 @@
 """OHBKRegressor: parameters, validation and fitted attributes."""
 
 import warnings
-from operator import attrgetter, is_
 from typing import Any, Self
 
 import numpy as np
@@ -16,15 +15,13 @@ from ._progress import progress
 from ._solver import modes, products
 from ._solver.layout import Floats, Indices
 from ._solver.rows import NO_VALUES, Batch, is_readable
+from ._solver.shortcut import Shortcut
 from ._solver.state import Beta, Settings, State, Switch
 from ._solver.sweeps import Shuffle, sweep
-from ._solver.update import learn, try_one_row
+from ._solver.update import learn
 
-_parameter_values = attrgetter(
-    *"beta relaxation fit_intercept precondition average max_iter tol shuffle".split(),
-    *"random_state warm_start verbose".split(),
-)
-_FLOAT64 = np.dtype(np.float64)
+
+_CACHES = ("_valid_settings", "_shortcut")
 
 
 class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -114,7 +111,9 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     _states: list[State]  # one for each target
     _flat: bool  # whether y is one-dimensional
-    _checked: tuple[Any, ...] = (object(),)  # the parameters last found valid
+    # What the last partial_fit established. Any assignment to the estimator voids both.
+    _valid_settings: Settings | None = None
+    _shortcut: Shortcut | None = None
 
     def __init__(
         self,
@@ -249,40 +248,14 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self : OHBKRegressor
             The updated estimator.
         """
-        if (
-            sample_weight is coef_init is intercept_init is None
-            and self._is_one_plain_row(X)
-            and self._try_one_row(X, y)
+        shortcut = self._shortcut
+        if not (
+            shortcut
+            and sample_weight is coef_init is intercept_init is None
+            and shortcut.learn(X, y)
         ):
-            return self
-        self._learn(X, y, sample_weight, coef_init, intercept_init)
+            self._learn(X, y, sample_weight, coef_init, intercept_init)
         return self
-
-    def _is_one_plain_row(self, X: Any) -> bool:
-        """Tell whether `X` needs none of the checks that cost more than its step."""
-        attributes = self.__dict__
-        return (
-            type(X) is np.ndarray
-            and X.shape == (1, attributes.get("n_features_in_"))
-            and self._flat
-            and "feature_names_in_" not in attributes
-            and is_readable(X)
-        )
-
-    def _try_one_row(self, X: Any, y: Any) -> bool:
-        if type(y) is list and len(y) == 1 and isinstance(y[0], float):
-            y = np.array(y)
-        done = (
-            type(y) is np.ndarray
-            and y.shape == (1,)
-            and y.dtype is _FLOAT64
-            and y.flags.aligned
-            and self._is_checked()
-            and try_one_row(self._states[0], X, y)
-        )
-        if done:
-            self.n_iter_ = 1
-        return done
 
     def _score_and_learn(self, X: Any, y: Any, sample_weight: Any = None) -> Floats:
         """Do `partial_fit`, and return each counted row's error before it was learned."""
@@ -299,7 +272,7 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         scored: bool = False,
         order: Indices | None = None,
     ) -> Any:
-        settings = self._settings()
+        settings = self._valid_settings or step_settings(self)
         batch, flat = self._check_batch(X, y, sample_weight, settings)
         is_first = not self.__sklearn_is_fitted__()
         if is_first:
@@ -328,6 +301,9 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             _input.record_features(self, batch.rows.n_features, names)
             self._flat = flat
         self._store(states, n_iter=1)
+        vars(self)["_valid_settings"] = settings
+        if self._takes_bare_arrays() and not self.verbose:
+            vars(self)["_shortcut"] = Shortcut.after(states[0], batch)
         return residuals
 
     def predict(self, X: Any) -> Floats:
@@ -343,36 +319,36 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
             The predictions, in double precision.
         """
-        if self._is_one_plain_row(X):
-            out = np.empty(1)
-            if products.dense_forward(X.dtype)(
-                X, NO_VALUES, *self._states[0].estimate(), out
-            ):
+        states = self._fitted_states()
+        if (
+            type(X) is np.ndarray
+            and X.shape == (1, self.n_features_in_)
+            and self._takes_bare_arrays()
+            and is_readable(X)
+        ):  # the checks below would cost more than the product
+            kernel, out = products.dense_forward(X.dtype), np.empty(1)
+            if kernel(X, NO_VALUES, *states[0].estimate(), out):
                 return out
-        models = [state.estimate() for state in self._fitted_states()]
         rows = _input.as_rows(X)
         _input.check_features(self, X, rows)
-        predictions = products.predict(rows, models)
-        return predictions[0] if self._flat else predictions.T  # type: ignore[no-any-return]
+        predictions = products.predict_from_states(rows, states)
+        return predictions[0] if self._flat else predictions.T
+
+    def _takes_bare_arrays(self) -> bool:
+        return self._flat and "feature_names_in_" not in self.__dict__
 
     def _fork(self) -> Self:
         """Return a copy that can learn without affecting this one, quickly."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         if self.__sklearn_is_fitted__():
-            twin._states = [state.copy() for state in self._states]
+            twin._store([state.copy() for state in self._states], self.n_iter_)
         return twin
 
-    def _settings(self) -> Settings:
-        """Check the parameters, unless they are the very objects checked last time."""
-        return self._states[0].settings if self._is_checked() else step_settings(self)
-
-    def _is_checked(self) -> bool:
-        return all(map(is_, _parameter_values(self), self._checked))
-
     def _store(self, states: list[State], n_iter: int) -> None:
-        self._states, self.n_iter_ = states, n_iter
-        self._checked = _parameter_values(self)
+        attributes = vars(self)  # past __setattr__: the settings stay valid
+        attributes.update(_states=states, n_iter_=n_iter)
+        attributes.pop("_shortcut", None)
 
     def _check_batch(
         self, X: Any, y: Any, sample_weight: Any, settings: Settings
@@ -450,6 +426,12 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Rows learned so far."""
         return max(state.steps for state in self._fitted_states())
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_valid_settings" in self.__dict__:
+            for cache in _CACHES:
+                self.__dict__.pop(cache, None)
+        super().__setattr__(name, value)
+
     def __sklearn_is_fitted__(self) -> bool:
         return "_states" in self.__dict__
 
@@ -460,7 +442,8 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def __getstate__(self) -> dict[str, Any]:
         saved = _saving.stamped(super().__getstate__())
-        saved.pop("_checked", None)
+        for name in _CACHES:
+            saved.pop(name, None)
         if "_states" in saved:
             saved["_states"] = [state.save() for state in self._states]
         return saved

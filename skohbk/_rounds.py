@@ -16,6 +16,7 @@ from ._solver import modes
 from ._solver.blend import Blend, Probe, measure
 from ._solver.layout import Floats
 from ._solver.merge import Share, combine, merged_state, share_of
+from ._solver.sweeps import shuffled
 
 _MERGE_WIDTH = 8
 
@@ -134,7 +135,7 @@ def _work(orders: _Orders, index: int, X: Any, y: Any, weights: Any) -> _Outcome
         return _Outcome(None, [], sums)
     model, order = orders.start._fork(), None
     if model.shuffle:
-        order = np.random.default_rng([*orders.seed, index]).permutation(X.shape[0])
+        order = shuffled(X.shape[0], [*orders.seed, index])
     model._learn(X, y, weights, order=order)
     shares = [
         share_of(state, batch, k, orders.with_moments)

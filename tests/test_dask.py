@@ -32,6 +32,7 @@ from .support import (
     snapshot,
     sparse,
     uniform,
+    with_ones,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best beta")
@@ -158,9 +159,11 @@ def test_sorted_unequal_partitions_reach_least_squares(fit_intercept, key):
         *chunked(X, y, (5, 2000, 1, 294, 700)),
         sample_weight=weights,
         parallel=True,
+        n_rounds=10,
     )
-    exact = LinearRegression(fit_intercept=fit_intercept).fit(X, y, weights)
-    assert_allclose(model.predict(X), exact.predict(X), atol=0.01)
+    design, roots = with_ones(X) if fit_intercept else X, np.sqrt(weights)
+    exact = np.linalg.lstsq(design * roots[:, None], y * roots, rcond=None)[0]
+    assert_allclose(model.predict(X), design @ exact, atol=1e-6)
 
 
 @each_way

@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skohbk import OHBKRegressor
 from skohbk._solver import stream
+from skohbk._solver.sweeps import shuffled
 
 from .support import (
     MODES,
@@ -41,6 +42,13 @@ def test_unshuffled_sweeps_are_cyclic_and_a_stream_can_follow():
     assert (model.n_iter_, model.n_samples_seen_) == (3, 45)
     expected = algorithm_1(np.tile(X, (4, 1)), np.tile(y, 4), 0.3)
     assert_allclose(model.partial_fit(X, y).coef_, expected)
+
+
+@pytest.mark.parametrize("n_rows", [100, 40_001, 65_536])
+def test_shuffle_visits_each_row_once_and_mixes_them(n_rows):
+    order = shuffled(n_rows, 0)
+    assert_array_equal(np.sort(order), np.arange(n_rows))
+    assert np.abs(np.diff(order)).mean() == pytest.approx(n_rows / 3, rel=0.15)
 
 
 def test_norm_order_follows_the_squared_norms():

@@ -62,6 +62,29 @@ def test_form_does_not_matter(convert, n_rows):
     assert_array_equal(np.asarray(given, float), X)
 
 
+@pytest.mark.parametrize("form", ["fortran", "fortran float32", "pandas", "polars"])
+def test_form_of_a_wide_table_does_not_matter(form):
+    X, y, _ = uniform(1500, 203)
+    X = np.round(20 * X)
+    for shuffle in (False, True):
+        model = OHBKRegressor(shuffle=shuffle, max_iter=1, tol=None, random_state=0)
+        assert_array_equal(model.fit(FORMS[form](X), y).coef_, model.fit(X, y).coef_)
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_form_can_change_from_batch_to_batch(size):
+    X, y = raw_table(1000)
+    X, y = np.round(X), np.round(y)
+    forms = [np.asarray, np.asarray, np.asarray, np.ndarray.tolist, FORMS["strided"]]
+    forms += [np.asfortranarray, np.int32, np.float32, np.float32, read_only]
+    model = OHBKRegressor()
+    for k in range(1000 // size):
+        rows = slice(k * size, (k + 1) * size)
+        targets = [y[rows], y[rows].tolist(), y[rows].astype(int)][k % 3]
+        model.partial_fit(forms[k % 10](X[rows]), targets)
+    assert_array_equal(model.coef_, OHBKRegressor().partial_fit(X, y).coef_)
+
+
 def test_memory_map(tmp_path):
     X, y = raw_table(300)
     np.save(tmp_path / "X.npy", X)
@@ -140,7 +163,7 @@ FAULTS = [
 
 @pytest.mark.parametrize(("spoil", "message"), FAULTS)
 @pytest.mark.parametrize("mode", ["paper", "defaults"])
-@pytest.mark.parametrize("n_rows", [1, 400])
+@pytest.mark.parametrize("n_rows", [1, 3, 400])
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 def test_bad_batch_changes_nothing(spoil, message, mode, n_rows, method):
     X, y = raw_table(400)

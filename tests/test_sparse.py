@@ -71,7 +71,7 @@ def test_duplicate_unsorted_and_empty_rows():
 
 
 @each_mode
-@pytest.mark.parametrize("n_features", [30, 3000])
+@pytest.mark.parametrize("n_features", [30, 5000])
 def test_batch_boundaries_change_nothing(mode, n_features):
     X, y, _ = sparse(2000, n_features, 4, noise=1.0)
     whole = OHBKRegressor(**mode).partial_fit(X, y)
@@ -134,11 +134,20 @@ def test_small_batch_does_no_work_per_feature():
     X, y, _ = sparse(20, 10**6, 5)
     model = OHBKRegressor().partial_fit(X[:10], y[:10])
     rest = X[10:]
+    model.predict(rest)  # compiles
     tracemalloc.start()
-    model.partial_fit(rest, y[10:])
+    model.partial_fit(rest, y[10:]).predict(rest)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100_000
+
+
+@each_mode
+def test_few_rows_are_predicted_from_their_own_columns(mode):
+    X, y, _ = sparse(3000, 30, 4, noise=1.0)
+    X.resize((3000, 10_000))
+    model = OHBKRegressor(**mode).partial_fit(X, y)
+    assert_allclose(model.predict(X[:5]), X[:5] @ model.coef_ + model.intercept_)
 
 
 def test_adaptive_momentum_refuses_sparse_rows():

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numba import float64, uint64
+from scipy.sparse import csr_array
 
 from .errors import out_of_range
 from .jit import VECTOR, compiled, readonly
@@ -13,6 +14,7 @@ from .layout import Floats, Indices
 from .moments import Moments
 from .rows import NO_VALUES, Block, Rows
 from .simd import LANES, load, prefetch, total, wide
+from .state import State
 
 _INPUT = readonly(np.float64)
 
@@ -82,6 +84,16 @@ def predict(rows: Rows, models: Sequence[tuple[Floats, float]]) -> Floats:
                     block.require_finite(int(position))
                 raise out_of_range()
     return out
+
+
+def predict_from_states(rows: Rows, states: Sequence[State]) -> Floats:
+    """Return a row of predictions for each state, in O(nnz) for a few sparse rows."""
+    if (columns := rows.few_columns()) is not None:
+        X = rows.source
+        arrays = (X.data, np.arange(columns.size), X.indptr)
+        packed = Rows(csr_array(arrays, shape=(rows.n_rows, columns.size)))
+        return predict(packed, [state.estimate_at(columns) for state in states])
+    return predict(rows, [state.estimate() for state in states])
 
 
 def centred_product(rows: Rows, centre: Floats, coef: Floats) -> Floats:

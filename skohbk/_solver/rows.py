@@ -9,6 +9,7 @@ from numba import types
 from scipy.sparse import csr_array
 
 from .errors import require_finite
+from .gather import gather
 from .jit import compiled, readonly
 from .layout import Floats, Indices
 
@@ -118,12 +119,23 @@ class Rows:
             arrays, within = self._fetch(selection)
             yield Block(arrays, within, selection, end - begin, self.n_features)
 
+    def few_columns(self) -> Indices | None:
+        """Return sparse rows' column indices, if they are valid and far fewer than n."""
+        if not (
+            self.sparse and 0 < 16 * self.source.indices.size < self.n_features - 4096
+        ):
+            return None
+        columns: Indices = self.source.indices
+        return (
+            columns if 0 <= columns.min() <= columns.max() < self.n_features else None
+        )
+
     def _fetch(self, selection: Selection) -> tuple[tuple[Any, ...], Indices]:
         source = self.source
         if not self.sparse:
             if self._direct and not isinstance(selection, slice):
                 return (source,), selection
-            rows = source[selection] if self._take is None else self._take(selection)
+            rows = self._take(selection) if self._take else _take(source, selection)
             return (_readable(rows),), NO_ORDER
         if not self._direct:
             source, selection = source[selection], slice(0, self.n_rows)
@@ -133,6 +145,12 @@ class Rows:
             indptr = indptr[selection.start : selection.stop + 1]
             return (data, indices, indptr), NO_ORDER
         return (data, indices, indptr), selection
+
+
+def _take(array: Any, selection: Selection) -> Any:
+    if array.flags.c_contiguous or not is_readable(array.T):
+        return array[selection]
+    return gather(array, selection)
 
 
 _KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
@@ -147,6 +165,8 @@ def is_readable(array: Any) -> bool:
 def _readable(array: Any) -> Any:
     if is_readable(array):
         return array
+    if is_readable(array.T):
+        return gather(array, slice(None))
     dtype = np.float32 if array.dtype == np.float32 else np.float64
     return np.array(array, dtype, order="C")
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from . import epochs
 from . import layout as at
-from .layout import Floats
+from .estimate import dense_estimate
+from .layout import Floats, Indices
 from .moments import Moments
 
 Switch = bool | Literal["auto"]
@@ -102,34 +103,35 @@ class State:
     def estimate(self) -> tuple[Floats, float]:
         """Return the coefficients and intercept, computed at most once per update."""
         if self._estimate is None:
-            self._estimate = self._compute_estimate()
+            if self.sparse:
+                self._estimate = self._sparse_estimate(self.table)
+            else:
+                self._estimate = dense_estimate(self.table, self.tally, self.anchored)
         return self._estimate
 
     def forget_estimate(self) -> None:
         """Note that the arrays have changed."""
         self._estimate = None
 
-    def _compute_estimate(self) -> tuple[Floats, float]:
-        table, tally, n = self.table, self.tally, self.n_features
-        point = table[at.COEF].copy()
-        if tally[at.AVERAGE_WEIGHT] > 0:
-            coasts = slice(n if self.sparse else 0, None)
-            point[coasts] += self.coasting * table[at.VELOCITY, coasts]
-            point -= table[at.LAG] / tally[at.AVERAGE_WEIGHT]
-        elif self.sparse:
-            point[:n] -= self.coasting * epochs.decode(table[at.VELOCITY, :n], tally)
-        coef, intercept = point[:n], point[n]
+    def estimate_at(self, columns: Indices) -> tuple[Floats, float]:
+        """Return some of the coefficients, and the intercept, without O(n) work."""
+        if self._estimate is None and self.sparse:
+            return self._sparse_estimate(self.table.T[np.append(columns, [-2, -1])].T)
+        coef, intercept = self.estimate()
+        return coef[columns], intercept
+
+    def _sparse_estimate(self, table: Floats) -> tuple[Floats, float]:
+        n, point = table.shape[1] - 2, table[at.COEF].copy()
+        if self.tally[at.AVERAGE_WEIGHT] > 0:
+            point[n:] += self.coasting * table[at.VELOCITY, n:]
+            point -= table[at.LAG] / self.tally[at.AVERAGE_WEIGHT]
+        else:
+            point[:n] -= self.coasting * epochs.decode(
+                table[at.VELOCITY, :n], self.tally
+            )
         if self.preconditioned:
-            centre = table[at.CENTRE, :n]
-            if self.sparse:
-                coef += point[n + 1] * table[at.SCALED_CENTRE, :n]
-            if self.anchored:
-                offset = table[at.SUM, : n + 1] / tally[at.MOMENT_WEIGHT]
-                mean = offset[:n] if self.sparse else offset[:n] + centre
-                intercept = table[at.CENTRE, n] + offset[n] - mean @ coef
-            elif self.settings.fit_intercept and not self.sparse:
-                intercept -= centre @ coef
-        return coef, float(intercept)
+            point[:n] += point[n + 1] * table[at.SCALED_CENTRE, :n]
+        return point[:n], float(point[n])
 
     def use_form(self, sparse: bool) -> None:
         """Rewrite the table for the other kind of kernel, in O(n).

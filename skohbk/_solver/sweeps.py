@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from math import inf
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from .stream import advance
 Shuffle = bool | Literal["norm"]
 
 _EPS = float(np.finfo(float).eps)
+_RUN = 16
+_WINDOW = 4096
 
 
 class Outcome(NamedTuple):
@@ -26,9 +28,21 @@ class Outcome(NamedTuple):
     converged: bool
 
 
-def first_shuffle(n_rows: int, seed: int) -> Indices:
-    """Return the order of a shuffled fit's first sweep over unweighted rows."""
-    return np.random.default_rng(seed).permutation(n_rows)
+def shuffled(n_rows: int, seed: Any) -> Indices:
+    """Return the rows in random order; `seed` may be a generator.
+
+    A table too long for the cache is dealt in runs of neighbouring rows, which are then
+    scattered within a window. That uses all of each cache line, whatever the layout.
+    """
+    rng = np.random.default_rng(seed)
+    if n_rows <= 8 * _WINDOW:
+        return rng.permutation(n_rows)
+    starts = _RUN * rng.permutation(-(-n_rows // _RUN))
+    dealt = (starts[:, None] + np.arange(_RUN)).ravel()
+    dealt = dealt[dealt < n_rows]
+    whole = n_rows - n_rows % _WINDOW
+    windows = dealt[:whole].reshape(-1, _WINDOW).take(rng.permutation(_WINDOW), axis=1)
+    return np.concatenate([windows.ravel(), rng.permutation(dealt[whole:])])
 
 
 class _RowOrder:
@@ -56,7 +70,8 @@ class _RowOrder:
             return self._rng.choice(self._chances.size, self.size, p=self._chances)
         if not self._shuffle:
             return self._kept
-        return self._rng.permutation(self.size if self._kept is None else self._kept)
+        order = shuffled(self.size, self._rng)
+        return order if self._kept is None else self._kept[order]
 
 
 class _Goal:

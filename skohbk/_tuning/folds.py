@@ -15,7 +15,7 @@ from .._regressor import OHBKRegressor
 from .._solver.errors import DivergenceError
 from .._solver.layout import Indices
 from .._solver.state import Beta
-from .._solver.sweeps import first_shuffle
+from .._solver.sweeps import shuffled
 from .wrapped import Wrapped, rows_to_converge
 
 
@@ -87,7 +87,7 @@ def run_fold(
         and train.dtype != bool
     ):
         # Shuffling as we slice lets every candidate read memory in order.
-        train = train[first_shuffle(train.size, draw_seed(model.random_state))]
+        train = train[shuffled(train.size, draw_seed(model.random_state))]
         settings["shuffle"] = False
     training, held_out = data.subset(train), data.subset(test)
     trials = []

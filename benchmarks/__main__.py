@@ -1,0 +1,43 @@
+"""Run the named benchmarks, or all, and print their tables as Markdown."""
+
+import argparse
+import importlib
+import os
+import platform
+from importlib.metadata import version
+
+from threadpoolctl import threadpool_limits
+
+SUITES = [
+    "speed",
+    "footprint",
+    "peers",
+    "solve",
+    "scaling",
+    "accuracy",
+    "search",
+    "cluster",
+]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of: {', '.join(SUITES)}")
+    names = parser.parse_args().suites or SUITES
+    if unknown := set(names) - set(SUITES):
+        parser.error(f"unknown suites: {sorted(unknown)}")
+    libraries = [
+        f"{name} {version(name)}" for name in ("numpy", "numba", "scikit-learn")
+    ]
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    )
+    print(", ".join(libraries))
+    for name in names:
+        suite = importlib.import_module(f"benchmarks.{name}")
+        with threadpool_limits(1):
+            suite.main()
+
+
+if __name__ == "__main__":
+    main()

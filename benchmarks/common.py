@@ -1,0 +1,92 @@
+"""Timing, data and tables for the benchmarks."""
+
+import tracemalloc
+from collections.abc import Callable, Iterable, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.linear_model import SGDRegressor
+
+from skohbk import OHBKRegressor
+
+
+def plain(**parameters: Any) -> OHBKRegressor:
+    return OHBKRegressor(precondition=False, average=False, **parameters)
+
+
+def sgd(**parameters: Any) -> SGDRegressor:
+    # The default rate overflows on long rows. It has no bearing on the time of a step.
+    return SGDRegressor(
+        **{"shuffle": False, "penalty": None, "eta0": 1e-4} | parameters
+    )
+
+
+def best_times(*runs: Callable[[], object], repeats: int = 7) -> list[float]:
+    """Time each run in turn, so that all suffer the same drift, and keep its best."""
+    best = [float("inf")] * len(runs)
+    for _ in range(repeats):
+        for k, run in enumerate(runs):
+            started = perf_counter()
+            run()
+            best[k] = min(best[k], perf_counter() - started)
+    return best
+
+
+def call_each(function: Callable[..., object], calls: Iterable[Sequence[Any]]) -> None:
+    for arguments in calls:
+        function(*arguments)
+
+
+def peak_megabytes(run: Callable[[], object]) -> float:
+    """Return the most memory that `run` holds at once in Python objects and arrays."""
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def dense_problem(
+    n_rows: int, n_features: int, low: float | None = None, noise: float = 0.0
+) -> tuple[Any, Any, Any]:
+    """Return X, y and the signal, for U[low, 1] rows or, by default, Gaussian ones."""
+    rng, shape = np.random.default_rng(0), (n_rows, n_features)
+    X = rng.normal(size=shape) if low is None else rng.uniform(low, 1, shape)
+    signal = rng.normal(size=n_features)
+    return X, X @ signal + noise * rng.normal(size=n_rows), signal
+
+
+def sparse_problem(
+    n_rows: int, n_features: int, per_row: int, noise: float = 0.0
+) -> tuple[Any, Any, Any]:
+    """Return X, y and the signal, with an entry in each of `per_row` bands of columns."""
+    rng, band = np.random.default_rng(0), n_features // per_row
+    columns = rng.integers(band, size=(n_rows, per_row)) + band * np.arange(per_row)
+    pointers = per_row * np.arange(n_rows + 1, dtype=np.int32)
+    arrays = (rng.normal(size=columns.size), columns.ravel().astype(np.int32), pointers)
+    X = scipy.sparse.csr_matrix(arrays, shape=(n_rows, n_features))
+    signal = rng.normal(size=n_features)
+    return X, X @ signal + noise * rng.normal(size=n_rows), signal
+
+
+def figure(value: float) -> str:
+    """Format to the two or three digits that a timing deserves."""
+    return f"{float(f'{value:.3g}'):,.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def against(ratio: float, target: float | None = None) -> str:
+    if target is None:
+        return f"{figure(ratio)}x"
+    return f"{figure(ratio)}x ({'target' if ratio >= target else 'MISSES'} {target}x)"
+
+
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
+) -> None:
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    for row in rows:
+        cells = (figure(cell) if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)

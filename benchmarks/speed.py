@@ -1,0 +1,122 @@
+"""Whole calls, validation included, beside SGDRegressor."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import polars as pl
+
+from skohbk import OHBKRegressor
+
+from .common import (
+    against,
+    best_times,
+    call_each,
+    dense_problem,
+    plain,
+    print_table,
+    sgd,
+    sparse_problem,
+)
+
+Row = list[Any]
+
+
+def batch_row(
+    name: str, make: Callable[[], Any], X: Any, y: Any, target: float | None
+) -> Row:
+    w = np.ones(X.shape[1])
+    times = best_times(
+        lambda: make().partial_fit(X, y), lambda: sgd().partial_fit(X, y), lambda: X @ w
+    )
+    return [
+        name,
+        *(1e9 * t / len(y) for t in times),
+        against(times[1] / times[0], target),
+    ]
+
+
+def batches() -> Iterator[Row]:
+    for n in (10, 50, 1000):
+        X, y, _ = dense_problem(20_000_000 // n, n)
+        yield batch_row(f"Dense, {n:,} features, plain step", plain, X, y, 2.5)
+        yield batch_row("The same, defaults", OHBKRegressor, X, y, 2.5)
+        X, y, _ = dense_problem(20_000_000 // n, n, low=0.5, noise=1.0)
+        assert OHBKRegressor().partial_fit(X, y).averaged_
+        name = "The same, noisy, every safeguard on"
+        yield batch_row(name, OHBKRegressor, X, y, 1 if n == 50 else None)
+    for n in (10**4, 10**6):
+        X, y, _ = sparse_problem(400_000, n, 50)
+        yield batch_row(f"CSR, 50 of {n:,} features, plain step", plain, X, y, 0.7)
+        X, y, _ = sparse_problem(400_000, n, 50, noise=5.0)
+        name = "The same, noisy, every safeguard on"
+        yield batch_row(
+            name, lambda: OHBKRegressor(precondition=True, average=True), X, y, None
+        )
+
+
+def call_row(name: str, method: str, calls: list[Any], target: float | None) -> Row:
+    X, y, _ = dense_problem(5000, 50, noise=1.0)
+    if isinstance(calls[0][0], pd.DataFrame):
+        X = pd.DataFrame(X, columns=calls[0][0].columns)
+    ours, theirs = (
+        getattr(m.partial_fit(X, y), method) for m in (OHBKRegressor(), sgd())
+    )
+    times = best_times(
+        lambda: call_each(ours, calls), lambda: call_each(theirs, calls), repeats=3
+    )
+    return [
+        name,
+        *(1e6 * t / len(calls) for t in times),
+        against(times[1] / times[0], target),
+    ]
+
+
+def small_calls() -> Iterator[Row]:
+    X, y, _ = dense_problem(50_000, 50, noise=1.0)
+    rows = [(X[k : k + 1], y[k : k + 1]) for k in range(2000)]
+    yield call_row("`partial_fit`, one row", "partial_fit", rows, 20)
+    yield call_row("`predict`, one row", "predict", [row[:1] for row in rows], 10)
+    hundreds = [(X[k : k + 100], y[k : k + 100]) for k in range(0, len(y), 100)]
+    yield call_row("`partial_fit`, 100 rows", "partial_fit", hundreds, None)
+    frames = [(pd.DataFrame(a).add_prefix("x"), b) for a, b in rows[:300]]
+    yield call_row("`partial_fit`, a one-row DataFrame", "partial_fit", frames, None)
+
+
+def layout_row(name: str, X: Any, y: Any) -> Row:
+    once = {"max_iter": 1, "tol": None, "shuffle": True}
+    ours, theirs, ours_shuffled, theirs_shuffled = best_times(
+        lambda: plain().partial_fit(X, y),
+        lambda: sgd().partial_fit(X, y),
+        lambda: plain(**once).fit(X, y),
+        lambda: sgd(**once).fit(X, y),
+        repeats=4,
+    )
+    in_order = [1e9 * ours / len(y), against(theirs / ours)]
+    shuffled = [1e9 * ours_shuffled / len(y), against(theirs_shuffled / ours_shuffled)]
+    return [name, *in_order, *shuffled]
+
+
+def layouts() -> Iterator[Row]:
+    X, y, _ = dense_problem(400_000, 50)
+    columns = {f"x{j}": column.copy() for j, column in enumerate(X.T)}
+    yield layout_row("C order", X, y)
+    yield layout_row("C order, float32", X.astype(np.float32), y)
+    yield layout_row("Fortran order", np.asfortranarray(X), y)
+    yield layout_row("pandas, one block", pd.DataFrame(columns), y)
+    yield layout_row("pandas, a block per column", pd.DataFrame(columns, copy=False), y)
+    yield layout_row("Polars", pl.DataFrame(columns), y)
+
+
+def main() -> None:
+    header = ["Rows", "skohbk", "SGDRegressor", "`X @ w`", "Speed-up"]
+    print_table("One large `partial_fit`, nanoseconds per row", header, batches())
+    header = ["Call", "skohbk", "SGDRegressor", "Speed-up"]
+    print_table(
+        "Small calls, 50 features, defaults, microseconds", header, small_calls()
+    )
+    header = ["Layout", "`partial_fit`", "Speed-up", "Shuffled sweep", "Speed-up"]
+    print_table(
+        "Layouts, 400,000 x 50, plain step, nanoseconds per row", header, layouts()
+    )

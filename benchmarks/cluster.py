@@ -16,18 +16,22 @@ from skohbk import OHBKRegressor
 from .common import against, best_times, print_table
 from .tables import real_tables
 
-MODES = {"In order": {}, "Parallel, two rounds": {"parallel": True, "n_rounds": 2}}
+CASES = ["In order, persisted", "Parallel, persisted", "Parallel, generated on demand"]
 
 
 def seconds_with(n_workers: int) -> list[float]:
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=n_workers, **options) as cluster, Client(cluster):
         rng = da.random.default_rng(0)
-        X = rng.random((8_000_000, 50), chunks=(500_000, 50)).persist()
-        y = (X.sum(axis=1) + rng.normal(size=len(X), chunks=500_000)).persist()
-        wait([X, y])
-        fit = partial(skohbk.dask.fit, OHBKRegressor(random_state=0), X, y)
-        return best_times(*(partial(fit, **mode) for mode in MODES.values()), repeats=4)
+        X = rng.random((8_000_000, 50), chunks=(500_000, 50))
+        y = X.sum(axis=1) + rng.normal(size=len(X), chunks=500_000)
+        fit = partial(skohbk.dask.fit, OHBKRegressor(random_state=0))
+        in_parallel = partial(fit, parallel=True, n_rounds=2)
+        on_demand = best_times(partial(in_parallel, X, y), repeats=3)
+        held = dask.persist(X, y)
+        wait(held)
+        runs = partial(fit, *held), partial(in_parallel, *held)
+        return [*best_times(*runs, repeats=5), *on_demand]
 
 
 def partitionings() -> Iterator[list[str]]:
@@ -56,10 +60,10 @@ def gaps_by_round(X: Any, y: Any, shares: list[int]) -> list[float]:
 
 def main() -> None:
     one, two = seconds_with(1), seconds_with(2)
-    speedups = [against(one[0] / two[0]), against(one[1] / two[1], 1.6)]
-    title = "8,000,000 x 50 noisy rows in 16 persisted partitions, seconds"
+    speedups = map(against, np.divide(one, two), [None, 1.6, 1.6])
+    title = "8,000,000 x 50 noisy rows in 16 partitions, seconds"
     header = ["Mode", "One worker", "Two workers", "Speed-up"]
-    print_table(title, header, zip(MODES, one, two, speedups, strict=True))
+    print_table(title, header, zip(CASES, one, two, speedups, strict=True))
     with dask.config.set(scheduler="sync"):
         title = "Worst shortfall in R² from least squares, four partitions"
         print_table(title, ["Rows", "1 round", "3 rounds", "5 rounds"], partitionings())

@@ -8,8 +8,10 @@ import padasip
 import scipy.sparse
 import vowpalwabbit
 from river.linear_model import PARegressor
+from river.optim.losses import Absolute
 from scipy.linalg.blas import dsymv, dsyr
 from sklearn.linear_model import SGDRegressor
+from sklearn.preprocessing import StandardScaler
 
 from skohbk import OHBKRegressor
 
@@ -51,6 +53,24 @@ class Sklearn(Learner):
         return self.estimator.partial_fit, calls
 
 
+class ScaledSGD(Sklearn):
+    """SGDRegressor behind a scaler that learns from the same stream."""
+
+    takes_sparse = False
+
+    def __init__(self, n_features: int, intercept: bool) -> None:
+        super().__init__(SGDRegressor(shuffle=False, penalty=None, average=True))
+        self.scaler = StandardScaler()
+
+    def learn(self, batch: Any) -> None:
+        X, y = batch
+        self.estimator.partial_fit(self.scaler.partial_fit(X).transform(X), y)
+
+    def model(self) -> tuple[Any, float]:
+        coef = self.estimator.coef_ / self.scaler.scale_
+        return coef, self.estimator.intercept_[0] - self.scaler.mean_ @ coef
+
+
 def as_dicts(X: Any) -> list[dict[int, float]]:
     X = scipy.sparse.csr_array(X)
     columns, values = (np.split(part, X.indptr[1:-1]) for part in (X.indices, X.data))
@@ -61,6 +81,8 @@ def as_dicts(X: Any) -> list[dict[int, float]]:
 class River(Learner):
     def __init__(self, n_features: int, intercept: bool) -> None:
         self.regressor = PARegressor(mode=0, eps=0.0, learn_intercept=intercept)
+        # Its own loss maps y to 2y - 1, as for classes, and then never converges.
+        self.regressor.loss = Absolute()
         self.n_features = n_features
 
     def convert(self, X: Any, y: Any) -> Any:

@@ -22,9 +22,16 @@ from .common import (
     print_table,
     sparse_problem,
 )
-from .learners import LEARNERS, Learner, RecursiveLeastSquares, VowpalWabbit
+from .learners import (
+    LEARNERS,
+    Learner,
+    RecursiveLeastSquares,
+    ScaledSGD,
+    Sklearn,
+    VowpalWabbit,
+)
 
-SECONDS_ALLOWED = 4
+SECONDS_ALLOWED = 3
 ROWS_ALLOWED = 10**7
 NOT_REACHED, NOT_APPLICABLE = "not reached", "n/a"
 
@@ -68,6 +75,8 @@ def streamed(make: Callable[[int, bool], Learner], problem: Problem) -> str:
     learner = make(X.shape[1], intercept)
     if scipy.sparse.issparse(X) and not learner.takes_sparse:
         return NOT_APPLICABLE
+    if not isinstance(learner, Sklearn):
+        size //= 10  # it loops in Python anyway, so let it stop as early as it can
     batch_at = cache(lambda k: learner.convert(X[k : k + size], y[k : k + size]))
     batches, seconds = [], 0.0
     while seconds < SECONDS_ALLOWED and len(batches) * size < ROWS_ALLOWED:
@@ -137,7 +146,10 @@ def dense_only(method: Callable[[Problem], str], problem: Problem) -> str:
 
 
 def rows(problems: list[Problem]) -> Iterator[list[str]]:
-    learners = LEARNERS | {"Recursive least squares": RecursiveLeastSquares}
+    learners = LEARNERS | {
+        "SGDRegressor, scaled and averaged": ScaledSGD,
+        "Recursive least squares": RecursiveLeastSquares,
+    }
     methods = {name: partial(streamed, make) for name, make in learners.items()} | {
         "kaczmarz-algorithms": partial(
             dense_only, partial(least_effort, by_kaczmarz, True)

@@ -29,10 +29,8 @@ def main() -> None:
     libraries = [
         f"{name} {version(name)}" for name in ("numpy", "numba", "scikit-learn")
     ]
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-    )
-    print(", ".join(libraries))
+    print(f"{platform.machine()}, {os.cpu_count()} cores")
+    print(f"Python {platform.python_version()}", *libraries, sep=", ")
     for name in names:
         suite = importlib.import_module(f"benchmarks.{name}")
         with threadpool_limits(1):

@@ -62,7 +62,7 @@ def dense_problem(
 def sparse_problem(
     n_rows: int, n_features: int, per_row: int, noise: float = 0.0
 ) -> tuple[Any, Any, Any]:
-    """Return X, y and the signal, with an entry in each of `per_row` bands of columns."""
+    """Return X, y and the signal, with an entry in each of `per_row` column bands."""
     rng, band = np.random.default_rng(0), n_features // per_row
     columns = rng.integers(band, size=(n_rows, per_row)) + band * np.arange(per_row)
     pointers = per_row * np.arange(n_rows + 1, dtype=np.int32)

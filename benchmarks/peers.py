@@ -27,7 +27,7 @@ def learner_rates(learner: Learner, X: Any, y: Any) -> list[float]:
 
 
 def cached_file_rate(learner: VowpalWabbit, X: Any, y: Any) -> float:
-    """Time Vowpal Wabbit's own driver on its binary cache, which a second thread reads."""
+    """Time Vowpal Wabbit's driver on its binary cache, which a second thread reads."""
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder, "rows.vw")
         data.write_text("\n".join(learner.lines(X, y)))

@@ -1,4 +1,4 @@
-"""MomentumSearchCV beside GridSearchCV, with the same estimator, grid, folds and budget."""
+"""MomentumSearchCV beside GridSearchCV, on the same estimator, grid, folds, budget."""
 
 import warnings
 from typing import Any

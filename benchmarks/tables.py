@@ -1,4 +1,4 @@
-"""Real tables, raw as their packages ship them, and a one-pass wrapper to score on them."""
+"""Real tables, raw as their packages ship them, and a one-pass wrapper."""
 
 from functools import cache
 from typing import Any, Self

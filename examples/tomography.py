@@ -75,6 +75,7 @@ METHODS: dict[str, Callable[..., Progress]] = {
     "skohbk, beta=0": lambda *data: kaczmarz(*data, 6, beta=0, **PLAIN),
     "skohbk, relaxation=0.2": lambda *data: kaczmarz(*data, 6, relaxation=0.2, **PLAIN),
     "skohbk, defaults": lambda *data: kaczmarz(*data, 6),
+    "skohbk, average=True": lambda *data: kaczmarz(*data, 6, average=True),
     "SART": sart,
     "LSQR": least_squares,
 }
@@ -87,7 +88,7 @@ def main() -> None:
     noise = 0.02 * clean.mean() * np.random.default_rng(0).normal(size=clean.shape)
     list(kaczmarz(views, clean + noise, 2))  # compiles the kernels before any timing
 
-    images = plt.figure(figsize=(13, 5.2), layout="constrained")
+    images = plt.figure(figsize=(15, 5.2), layout="constrained")
     grid = images.subplots(2, 1 + len(METHODS), subplot_kw={"xticks": [], "yticks": []})
     curves, panels = plt.subplots(
         1, 2, figsize=(11, 4), sharey=True, layout="constrained"

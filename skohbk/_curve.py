@@ -110,7 +110,7 @@ def _schedule(every: Any, n_samples: int | None) -> tuple[Iterator[int], float]:
         marks and all(map(is_count, marks)) and all(a < b for a, b in pairwise(marks))
     ):
         raise ValueError(
-            f"every must be an int >= 1 or an increasing sequence of them, got {every!r}."
+            f"every must be an int >= 1 or an increasing list of them, got {every!r}."
         )
     return iter(marks), min(end, marks[-1])
 

@@ -99,7 +99,7 @@ def _frame_rows(frame: Any, take: Any, views_of: Any) -> Rows:
 
 
 def _pandas_views(frame: Any) -> Any:
-    """Return the frame as one array, or else as a list of columns, if neither copies."""
+    """Return the frame as one array or as a list of columns, if that copies nothing."""
     kinds = set(frame.dtypes)
     if not all(
         isinstance(kind, np.dtype) and kind.kind in _REAL_KINDS for kind in kinds

@@ -88,7 +88,7 @@ class MomentMap:
         return float(values[-1])
 
     def feedback(self, beta: float) -> float:
-        """Return the gain of the loop from error to noise and back: stable if below 1."""
+        """Return the gain from error to noise and back, which is stable below 1."""
         if self._is_deterministic():
             return 0.0
         return self._strongest(self._response(beta)[0](0.0))

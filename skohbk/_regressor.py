@@ -20,7 +20,6 @@ from ._solver.state import Beta, Settings, State, Switch
 from ._solver.sweeps import Shuffle, sweep
 from ._solver.update import learn
 
-
 _CACHES = ("_valid_settings", "_shortcut")
 
 
@@ -73,7 +72,8 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Attributes
     ----------
     coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
-        The coefficients. Assigning to it restarts the stream from the given ones.
+        The coefficients. Assigning to it restarts the stream from the given ones;
+        editing it in place does not.
     intercept_ : float or ndarray of shape (n_targets,)
         The intercept; zero if not `fit_intercept`. It can be assigned likewise.
     preconditioned_ : bool or ndarray of shape (n_targets,)
@@ -165,8 +165,8 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         sample_weight : array-like of shape (n_samples,), optional
             Weights of the squared errors that an averaged model minimises. Zero skips
             a row. Without averaging, any positive weight gives the full projection.
-        coef_init : array-like of shape (n_features,) or (n_targets, n_features), optional
-            Starting coefficients.
+        coef_init : array-like, optional
+            Starting coefficients, in the shape of `coef_`.
         intercept_init : float or array-like of shape (n_targets,), optional
             Starting intercept.
 
@@ -258,7 +258,7 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def _score_and_learn(self, X: Any, y: Any, sample_weight: Any = None) -> Floats:
-        """Do `partial_fit`, and return each counted row's error before it was learned."""
+        """Do `partial_fit`, and return each row's error before it was learned."""
         return self._learn(X, y, sample_weight, scored=True)
 
     def _learn(
@@ -283,8 +283,8 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             states = self._states
         else:
             raise ValueError(
-                "coef_init and intercept_init apply to the first partial_fit call only. "
-                "To move a running model, assign to coef_ or intercept_."
+                "coef_init and intercept_init apply to the first partial_fit call "
+                "only. To move a running model, assign to coef_ or intercept_."
             )
         residuals = None
         if scored:
@@ -301,9 +301,11 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             _input.record_features(self, batch.rows.n_features, names)
             self._flat = flat
         self._store(states, n_iter=1)
-        vars(self)["_valid_settings"] = settings
-        if self._takes_bare_arrays() and not self.verbose:
-            vars(self)["_shortcut"] = Shortcut.after(states[0], batch)
+        self.__dict__["_valid_settings"] = settings
+        if self._takes_bare_arrays() and not (
+            self.verbose or batch.rows.sparse or states[0].sparse
+        ):
+            self.__dict__["_shortcut"] = Shortcut(states[0], batch.rows.source)
         return residuals
 
     def predict(self, X: Any) -> Floats:
@@ -340,13 +342,13 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _fork(self) -> Self:
         """Return a copy that can learn without affecting this one, quickly."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(self.__dict__)
         if self.__sklearn_is_fitted__():
             twin._store([state.copy() for state in self._states], self.n_iter_)
         return twin
 
     def _store(self, states: list[State], n_iter: int) -> None:
-        attributes = vars(self)  # past __setattr__: the settings stay valid
+        attributes = self.__dict__  # past __setattr__: the settings stay valid
         attributes.update(_states=states, n_iter_=n_iter)
         attributes.pop("_shortcut", None)
 
@@ -458,7 +460,7 @@ class OHBKRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 def _origins(
     shape: tuple[int, int], settings: Settings, coef: Any, intercept: Any, suffix: str
 ) -> list[tuple[Floats, float]]:
-    """Check a given model, and return its coefficients and intercept for each target."""
+    """Check a given model, and return each target's coefficients and intercept."""
     coef = np.zeros(shape[1]) if coef is None else coef
     coefs = _input.as_coefficients(coef, shape, "coef" + suffix)
     intercept = 0.0 if intercept is None else intercept

@@ -169,7 +169,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         splits = list(check_cv(self.cv).split(X, y, groups))
         if not splits:
             raise ValueError("cv gave no splits. Was it an iterator that is used up?")
-        budget = self.budget
+        budget: Any = self.budget
         if budget == "auto":
             budget = ceil(
                 _AUTO_BUDGET_ROWS / max(1, *(len(train) for train, _ in splits))
@@ -230,8 +230,8 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         """Advance every candidate over a batch, scoring each row before it is learned.
 
         No rows are kept, and how the stream is cut does not change the result.
-        `scoring`, `cv` and `budget` play no part. After `fit`, or a change of `betas` or
-        of the estimator's parameters, all candidates go on from the current winner.
+        `scoring`, `cv` and `budget` play no part. After `fit`, or a change of `betas`
+        or of the estimator's parameters, all candidates go on from the current winner.
 
         Parameters
         ----------
@@ -288,7 +288,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def _publish(self, results: Results, fitted: dict[str, Any]) -> None:
         """Replace all that an earlier call stored."""
-        attributes = vars(self)
+        attributes = self.__dict__
         for name in list(attributes):
             if name.endswith("_") or name in ("_race", "_edge_reported"):
                 del attributes[name]

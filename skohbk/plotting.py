@@ -27,7 +27,7 @@ def _axes(ax: Any) -> Any:
 class ConvergenceDisplay:
     """Error or residual against rows seen, on a log axis.
 
-    Several trials of one run are drawn as their median, in a band between the quartiles.
+    Several trials of one run are drawn as their median, between their quartiles.
 
     Parameters
     ----------

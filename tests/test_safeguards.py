@@ -20,6 +20,7 @@ from .support import (
     plain,
     raw_table,
     relative_error,
+    sparse,
     uniform,
 )
 
@@ -70,6 +71,11 @@ def test_average_tends_to_least_squares(precondition, weighted):
     model = OHBKRegressor(precondition=precondition).partial_fit(X, y, weights)
     assert model.averaged_
     assert_allclose(parameters_of(model), least_squares(X, y, weights), atol=0.02)
+
+
+def test_stall_is_noticed_promptly_with_many_features():
+    X, y, _ = sparse(70_000, 10_000, 30, noise=3.0)
+    assert OHBKRegressor(0).partial_fit(X, y).averaged_
 
 
 def test_averaging_lets_go_when_the_noise_ends():

@@ -63,7 +63,7 @@ def test_batch_boundaries_change_nothing(weighted):
 @pytest.mark.parametrize("mode", SPARSE_MODES.values(), ids=SPARSE_MODES)
 @pytest.mark.parametrize("dense", [True, False])
 def test_rows_are_scored_before_they_are_learned(mode, dense):
-    # MultiOutputRegressor is scored by calling predict, the bare regressor in its kernel.
+    # MultiOutputRegressor is scored through predict, a bare regressor in its kernel.
     X, y, _ = sparse(150, 4, 3, noise=0.5)
     X, y = X.toarray() if dense else X, y[:, None]
     scores = [

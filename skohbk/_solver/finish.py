@@ -48,7 +48,7 @@ class Problem(NamedTuple):
 def precondition(
     gradient: Floats, metric: Floats, centre: Floats, fit_intercept: bool
 ) -> tuple[Floats, float]:
-    """Return the step for `gradient`, laid out as (centred columns, ones), and its gain."""
+    """Return the step and gain for a gradient laid out as (centred columns, ones)."""
     columns, total = gradient[:-1], gradient[-1]
     step = np.append(metric * columns, total)
     gain = float(step @ gradient)

@@ -99,7 +99,7 @@ def predict_from_states(rows: Rows, states: Sequence[State]) -> Floats:
 def centred_product(rows: Rows, centre: Floats, coef: Floats) -> Floats:
     """Return ``(X - centre) @ coef``."""
     if rows.sparse:
-        product: Floats = predict(rows, [(coef, -(centre @ coef))])[0]
+        product: Floats = predict(rows, [(coef, -float(centre @ coef))])[0]
         return product
     out = np.empty(rows.n_rows)
     for block in rows.blocks():
@@ -153,7 +153,7 @@ def column_moments(rows: Rows, weights: Floats, target_mean: float) -> Moments:
     origin, sums, squares, present = np.zeros((4, n))
     if not rows.sparse:
         # Sums about a real row do not cancel, and are exact in a constant column.
-        origin = next(rows.blocks(np.argmax(weights)[None])).values(0)
+        origin = next(rows.blocks(np.array([weights.argmax()]))).values(0)
         present += weight
     for block in rows.blocks(small=rows.sparse):
         block_weights = weights[block.selection]

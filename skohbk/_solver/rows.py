@@ -120,7 +120,7 @@ class Rows:
             yield Block(arrays, within, selection, end - begin, self.n_features)
 
     def few_columns(self) -> Indices | None:
-        """Return sparse rows' column indices, if they are valid and far fewer than n."""
+        """Return sparse rows' column indices, if valid and far fewer than n."""
         if not (
             self.sparse and 0 < 16 * self.source.indices.size < self.n_features - 4096
         ):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import layout as at
-from .rows import NO_ORDER, NO_VALUES, Batch
+from .rows import NO_ORDER, NO_VALUES
 from .state import State
 from .stream import dense_kernel, steps_to_decision
 
@@ -16,29 +16,18 @@ _MOST_ENTRIES = (
 
 
 class Shortcut:
-    """A kernel bound to a state, until the state's next decision is due.
-
-    It serves rows of the `dtype` that the state last saw, with targets in double precision.
-    """
+    """The kernel for rows like `last_rows`, bound to a state until it must decide."""
 
     __slots__ = ("_dtype", "_end", "_kernel", "_n_features", "_state")
 
-    def __init__(self, state: State, dtype: np.dtype[Any]) -> None:
+    def __init__(self, state: State, last_rows: Any) -> None:
         self._state, self._n_features = state, state.n_features
-        self._dtype = dtype
-        self._kernel = dense_kernel(state.guarded, dtype)
+        single = type(last_rows) is np.ndarray and last_rows.dtype == np.float32
+        self._dtype = np.dtype(np.float32) if single else _DOUBLE
+        self._kernel = dense_kernel(state.guarded, self._dtype)
         self._end = state.steps
-        if state.tally[at.BOUND] >= at.SMALLEST_SQUARE:
+        if state.tally[at.BOUND] >= at.SMALLEST_SQUARE:  # or underflow needs checking
             self._end += steps_to_decision(state, sparse=False)
-
-    @classmethod
-    def after(cls, state: State, batch: Batch) -> "Shortcut | None":
-        """Return a shortcut for more rows like those that `state` has just learned."""
-        rows = batch.rows.source
-        if state.sparse or batch.rows.sparse or batch.targets.dtype == np.float32:
-            return None
-        single = getattr(rows, "dtype", None) == np.float32
-        return cls(state, np.dtype(np.float32) if single else _DOUBLE)
 
     def learn(self, X: Any, y: Any) -> bool:
         """Step in place; or change nothing and return False, for the long way round."""
@@ -51,8 +40,8 @@ class Shortcut:
         if not (
             X.shape == (size, self._n_features)
             and 0 < size < self._end - steps
-            and size * self._n_features < _MOST_ENTRIES
-            and X.dtype is self._dtype
+            and X.size < _MOST_ENTRIES
+            and X.dtype == self._dtype
             and y.ndim == 1
             and X.flags.c_contiguous
             and y.flags.c_contiguous
@@ -61,9 +50,10 @@ class Shortcut:
         table, tally = state.table, state.tally
         if size > 1:  # a kernel checks each row first, so one row needs no undoing
             table, tally = table.copy(), tally.copy()
-        if self._kernel(
+        _, status = self._kernel(
             X, NO_ORDER, y, NO_VALUES, NO_VALUES, table, tally, 0, size, steps
-        )[1]:
+        )
+        if status != at.DONE:
             return False
         state.table, state.tally, state.steps = table, tally, steps + size
         state.forget_estimate()
@@ -71,9 +61,10 @@ class Shortcut:
 
 
 def _doubles(values: Any) -> Any:
-    """Convert a short list or an integer array; anything else comes out empty."""
+    """Convert an array or a short list of reals; anything else comes out empty."""
     if not (type(values) is np.ndarray or (type(values) is list and len(values) < 100)):
         return NO_VALUES
     array = np.asarray(values)
-    exact = array.dtype is _DOUBLE or array.dtype.kind in "iub"
-    return array.astype(_DOUBLE, copy=False) if exact else NO_VALUES
+    return (
+        array.astype(_DOUBLE, copy=False) if array.dtype.kind in "fiub" else NO_VALUES
+    )

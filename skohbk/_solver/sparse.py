@@ -13,7 +13,7 @@ from . import epochs
 from . import layout as at
 from .jit import helper
 from .layout import Floats, Indices
-from .simd import add_product, fma, load, prefetch, store
+from .simd import add_product, fma, load, prefetch
 from .step import admit, book_guarded, flushed, lead, push, tempered_inverse
 
 _FITS_IN_CACHE = 1 << 16  # table entries

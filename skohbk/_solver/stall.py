@@ -109,7 +109,11 @@ def _take_level(state: State) -> None:
 
 
 def _lower_bar(state: State, first: bool) -> None:
-    bar = min(state.bar, _SLACK * state.level) if state.progressing else state.level
+    length = state.window_end - state.window_start
+    required = _REQUIRED_RATE * length / max(state.dimension, SURVEY_ROWS / 5)
+    # With many features a window demands little, and must not coast on credit for long.
+    slack = exp(min(log(_SLACK), 2.5 * required))
+    bar = min(state.bar, slack * state.level) if state.progressing else state.level
     if first and state.settings.fit_intercept:
         bar = state.level
         if not state.guessed:
@@ -117,9 +121,7 @@ def _lower_bar(state: State, first: bool) -> None:
             bar = min(bar, state.spread)
     elif first and state.dimension > 8:  # with fewer, levels are too erratic
         bar = state.level
-    length = state.window_end - state.window_start
-    pace = max(state.dimension, SURVEY_ROWS / 5)
-    state.bar = bar * exp(-_REQUIRED_RATE * length / pace)
+    state.bar = bar * exp(-required)
 
 
 def _may_be_diverging(state: State, previous: float) -> bool:

@@ -1,4 +1,4 @@
-"""Advance all candidates over a stream together, scoring each row before learning it."""
+"""Advance all candidates over a stream, scoring each row before it is learned."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -26,7 +26,7 @@ _ROUNDING = 1e-12
 
 
 class Race(NamedTuple):
-    """The candidates of a stream. Advancing makes a new one, so a failure loses nothing."""
+    """A stream's candidates. Advancing makes a new race, so a failure loses nothing."""
 
     betas: list[Beta]
     settings: dict[str, Any]  # of the wrapped estimator, to notice a change
@@ -123,7 +123,7 @@ def _record(
         size = record[_TARGET_SIZE]
         size += max(1.0 / record[_ROWS], 1.0 - keep) * (sizes[row] - size)
         floor = _ROUNDING * size + 1e-300
-        # Smoothed over a few rows, since the logarithm of a lucky one is a wild outlier.
+        # Smoothed over a few rows, since the logarithm of a lucky one is an outlier.
         recent = 0.8 * record[_RECENT_ERROR] + 0.2 * errors[row] + 1e-305
         if recent > 100.0 * floor:
             record[_SETTLED_AT] = inf

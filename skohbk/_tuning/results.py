@@ -48,18 +48,17 @@ def tabulate(
 def tabulate_folds(
     beta_param: str, betas: Sequence[Beta], trials: list[list[Trial]], diverged: Any
 ) -> Results:
-    """Summarise ``trials[fold][candidate]``; `diverged` adds those that failed later."""
+    """Summarise ``trials[fold][candidate]``; `diverged` adds later failures."""
     by = dict(zip(Trial._fields, np.moveaxis(np.array(trials), -1, 0), strict=True))
     results = {}
     for name in ("fit_time", "score_time"):
         results[f"mean_{name}"] = by[name].mean(axis=0)
         results[f"std_{name}"] = by[name].std(axis=0)
     with np.errstate(all="ignore"):  # a scorer may return infinities
-        means = (
-            by[name].mean(axis=0) for name in ("score", "error", "rows_to_converge")
-        )
+        names = ("score", "error", "rows_to_converge")
+        score, error, rows = (by[name].mean(axis=0) for name in names)
         diverged = diverged | by["diverged"].any(axis=0)
-        results |= tabulate(beta_param, betas, *means, diverged)
+        results |= tabulate(beta_param, betas, score, error, rows, diverged)
         results["std_test_score"] = by["score"].std(axis=0)
     for fold, scores in enumerate(by["score"]):
         results[f"split{fold}_test_score"] = scores

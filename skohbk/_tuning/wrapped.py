@@ -55,7 +55,7 @@ class Wrapped:
         return clone(self.estimator).set_params(**params)
 
     def weight_param(self) -> str:
-        """Return the keyword that takes `sample_weight` through `fit` to the regressor."""
+        """Return the keyword that carries weights through `fit` to the regressor."""
         if get_config()["enable_metadata_routing"]:
             return "sample_weight"
         path = self.beta_param.split("__")[:-1]

@@ -22,7 +22,8 @@ def check_signal(signal: Any, n_features: int | None = None) -> Floats:
     vector = np.array(signal, np.float64)
     if vector.ndim != 1 or vector.size == 0 or n_features not in (None, vector.size):
         raise ValueError(
-            f"signal must have shape ({n_features or 'n_features'},), got {vector.shape}."
+            f"signal must have shape ({n_features or 'n_features'},), "
+            f"got {vector.shape}."
         )
     require_finite(vector, "signal")
     return vector

@@ -1,0 +1,36 @@
+# Each target sets up what it needs in $(VENV). Python 3.11 or later is required.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench figures clean
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-plot
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# SUITES picks some, as in: make bench SUITES="speed search"
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks $(SUITES)
+
+figures: $(VENV)/has-plot
+	$(BIN)/python docs/draw_figures.py
+
+clean:
+	rm -rf build dist *.egg-info
+	find skohbk -name __pycache__ -prune -exec rm -rf {} +
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

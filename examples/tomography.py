@@ -86,7 +86,8 @@ def main() -> None:
     views = [rays(angle) for angle in ANGLES]
     clean = np.array([view @ phantom for view in views])
     noise = 0.02 * clean.mean() * np.random.default_rng(0).normal(size=clean.shape)
-    list(kaczmarz(views, clean + noise, 2))  # compiles the kernels before any timing
+    for average in (False, True):  # compiles the kernels before any timing
+        list(kaczmarz(views, clean, 1, average=average))
 
     images = plt.figure(figsize=(15, 5.2), layout="constrained")
     grid = images.subplots(2, 1 + len(METHODS), subplot_kw={"xticks": [], "yticks": []})
@@ -109,7 +110,7 @@ def main() -> None:
             panel.loglog(seconds, errors, ".-", label=name)
         panel.set(title=case, xlabel="Seconds")
     panels[0].set_ylabel("Relative error")
-    panels[0].legend(loc="lower left")
+    panels[1].legend(loc="upper left", bbox_to_anchor=(1, 1))
     images.suptitle("The best image of each method")
     images.savefig("tomography_images.png", dpi=90)
     curves.savefig("tomography_errors.png", dpi=100)

@@ -176,8 +176,7 @@ def test_awkward_tables(name, beta):
     best = LinearRegression().fit(scaled, y).score(scaled, y)
     model = OHBKRegressor(beta, random_state=0)
     assert clone(model).fit(X, y).score(X, y) > best - 1e-6
-    allowed = 0.3 if name == "sorted by the target" else 0.03
-    assert model.partial_fit(X, y).score(X, y) > best - allowed
+    assert model.partial_fit(X, y).score(X, y) > best - 0.03
 
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])

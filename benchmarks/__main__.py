@@ -4,6 +4,8 @@ import argparse
 import importlib
 import os
 import platform
+import subprocess
+import sys
 from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
@@ -32,9 +34,16 @@ def main() -> None:
     print(f"{platform.machine()}, {os.cpu_count()} cores")
     print(f"Python {platform.python_version()}", *libraries, sep=", ")
     for name in names:
-        suite = importlib.import_module(f"benchmarks.{name}")
-        with threadpool_limits(1):
-            suite.main()
+        # A process each, so that one suite's leftover memory cannot harm the next.
+        sys.stdout.flush()
+        code = f"from benchmarks.__main__ import run; run({name!r})"
+        subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def run(name: str) -> None:
+    suite = importlib.import_module(f"benchmarks.{name}")
+    with threadpool_limits(1):
+        suite.main()
 
 
 if __name__ == "__main__":

@@ -16,7 +16,12 @@ from skohbk import OHBKRegressor
 from .common import against, best_times, print_table
 from .tables import real_tables
 
-CASES = ["In order, persisted", "Parallel, persisted", "Parallel, generated on demand"]
+CASES = [
+    "In order, persisted",
+    "Parallel, persisted",
+    "Parallel, generated on demand",
+    "Dask's own `(X @ w).sum()`, persisted",
+]
 
 
 def seconds_with(n_workers: int) -> list[float]:
@@ -28,10 +33,11 @@ def seconds_with(n_workers: int) -> list[float]:
         fit = partial(skohbk.dask.fit, OHBKRegressor(random_state=0))
         in_parallel = partial(fit, parallel=True, n_rounds=2)
         on_demand = best_times(partial(in_parallel, X, y), repeats=3)
-        held = dask.persist(X, y)
+        held = dask.persist(X, y, optimize_graph=False)
         wait(held)
         runs = partial(fit, *held), partial(in_parallel, *held)
-        return [*best_times(*runs, repeats=5), *on_demand]
+        own = best_times((held[0] @ np.ones(50)).sum().compute)
+        return [*best_times(*runs, repeats=5), *on_demand, *own]
 
 
 def partitionings() -> Iterator[list[str]]:
@@ -60,7 +66,7 @@ def gaps_by_round(X: Any, y: Any, shares: list[int]) -> list[float]:
 
 def main() -> None:
     one, two = seconds_with(1), seconds_with(2)
-    speedups = map(against, np.divide(one, two), [None, 1.6, 1.6])
+    speedups = map(against, np.divide(one, two), [None, 1.6, 1.6, None])
     title = "8,000,000 x 50 noisy rows in 16 partitions, seconds"
     header = ["Mode", "One worker", "Two workers", "Speed-up"]
     print_table(title, header, zip(CASES, one, two, speedups, strict=True))

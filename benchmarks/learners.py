@@ -26,6 +26,10 @@ class Learner:
     def convert(self, X: Any, y: Any) -> Any:
         return X, y
 
+    def stage(self, converted: Any) -> Any:
+        """Finish a conversion whose result is too large to keep."""
+        return converted
+
     def learn(self, batch: Any) -> None:
         raise NotImplementedError
 
@@ -104,16 +108,20 @@ class VowpalWabbit(Learner):
     def __init__(self, n_features: int, intercept: bool) -> None:
         self.workspace = vowpalwabbit.Workspace(quiet=True, noconstant=True)
         self.n_features, self.intercept = n_features, intercept
+        self.examples: list[Any] = []
 
-    def lines(self, X: Any, y: Any) -> list[str]:
+    def convert(self, X: Any, y: Any) -> list[str]:
         ones = f" {self.n_features}:1" if self.intercept else ""
         return [
             f"{target:.9g} | {' '.join(f'{j}:{v:.9g}' for j, v in row.items())}{ones}"
             for row, target in zip(as_dicts(X), y, strict=True)
         ]
 
-    def convert(self, X: Any, y: Any) -> Any:
-        return [(self.workspace.parse(line),) for line in self.lines(X, y)]
+    def stage(self, converted: Any) -> Any:
+        # A parsed example takes tens of kilobytes until it is handed back.
+        call_each(self.workspace.finish_example, self.examples)
+        self.examples = [(self.workspace.parse(line),) for line in converted]
+        return self.examples
 
     def learn(self, batch: Any) -> None:
         call_each(self.workspace.learn, batch)
@@ -123,7 +131,7 @@ class VowpalWabbit(Learner):
         return np.array(weights[:-1]), weights[-1]
 
     def single_calls(self, X: Any, y: Any) -> tuple[Callable[..., Any], list[Any]]:
-        return self.workspace.learn, self.convert(X, y)
+        return self.workspace.learn, self.stage(self.convert(X, y))
 
 
 class DenseFilter(Learner):

@@ -30,7 +30,7 @@ def cached_file_rate(learner: VowpalWabbit, X: Any, y: Any) -> float:
     """Time Vowpal Wabbit's driver on its binary cache, which a second thread reads."""
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder, "rows.vw")
-        data.write_text("\n".join(learner.lines(X, y)))
+        data.write_text("\n".join(learner.convert(X, y)))
 
         def run() -> None:
             vowpalwabbit.Workspace(data=str(data), cache=True, quiet=True).finish()

@@ -81,8 +81,8 @@ def streamed(make: Callable[[int, bool], Learner], problem: Problem) -> str:
     batches, seconds = [], 0.0
     while seconds < SECONDS_ALLOWED and len(batches) * size < ROWS_ALLOWED:
         batches.append(batch_at(len(batches) * size % len(y)))
-        started = perf_counter()
-        learner.learn(batches[-1])
+        staged, started = learner.stage(batches[-1]), perf_counter()
+        learner.learn(staged)
         seconds += perf_counter() - started
         if is_solved(*learner.model()):
             break

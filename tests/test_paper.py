@@ -36,7 +36,9 @@ def test_momentum_helps_coherent_rows_until_nothing_does():
 @pytest.mark.parametrize("n", [50, 100, 250])
 def test_best_momentum_hardly_depends_on_length(n):
     betas = np.linspace(0, 0.6, 13)
-    assert 0.35 < betas[median_errors(betas, uniform, 4000, n).argmin()] < 0.5
+    assert (
+        0.35 < betas[median_errors(betas, uniform, 4000, n, trials=41).argmin()] < 0.5
+    )
 
 
 def test_momentum_hurts_incoherent_rows():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, cross_val_score
@@ -191,3 +192,16 @@ def test_more_features_than_rows():
     X = X * np.logspace(-1, 2, 100) + 10
     model = OHBKRegressor(random_state=0).fit(X, y)
     assert_allclose(model.predict(X), y, atol=1e-3)
+
+
+@pytest.mark.parametrize("convert", [np.asarray, csr_array])
+@pytest.mark.parametrize("first_event", [3, 300, 400])
+def test_rare_events_are_not_mistaken_for_divergence(convert, first_event):
+    # While the targets are zero, only the mean that anchors the fit moves the iterate.
+    X, _ = raw_table(5000, 3)
+    for seed in range(20):
+        y = np.zeros(5000)
+        y[first_event + seed] = 1.0
+        X[first_event + seed] = X.mean(axis=0)
+        model = OHBKRegressor(precondition=True, average=True)
+        assert np.abs(model.partial_fit(convert(X), y).predict(X)).max() < 0.05

@@ -18,6 +18,7 @@ from .simd import LANES, add_product, fma, load, prefetch, store, total, wide
 from .step import (
     adaptive_step,
     admit,
+    anchor_of,
     book_guarded,
     flushed,
     lead,
@@ -113,7 +114,7 @@ def plain(
             if _largest(X, row) != 0.0:
                 return position, at.BAD_ROW
             inverse = 0.0
-        status = admit(tally, target, residual, norm, inverse)
+        status = admit(tally, target, residual, norm, inverse, 0.0)
         if status != at.DONE:
             return position, status
         if residuals.size:
@@ -199,6 +200,7 @@ def guarded(
     adaptive = tally[at.NOISE_LIMIT] > 0.0
     averages, gathers = tally[at.BOOST] > 0.0, tally[at.GATHERS] > 0.0
     last, by = -1, (0.0, 0.0, 0.0, 0.0, 0.0)
+    anchor = anchor_of(table, tally)
     for position in range(start, stop + 1):
         row, upcoming = _locate(X, order, min(position, stop - 1))
         if last >= 0 and (steps + position - start) & _FLUSH_MASK == 0:
@@ -237,7 +239,7 @@ def guarded(
             elif norm < at.SMALLEST_SQUARE and _largest(X, row) != 0.0:
                 return position, at.BAD_ROW
         inverse = tempered_inverse(tally, norm, weight)
-        status = admit(tally, target, residual, norm, inverse)
+        status = admit(tally, target, residual, norm, inverse, anchor)
         if status != at.DONE:
             return position, status
         if residuals.size:

@@ -152,6 +152,7 @@ def refresh(state: State, sparse: bool, upcoming: Moments | None = None) -> None
         table, n = state.table, state.n_features
         table[at.COEF, n] = table[at.CENTRE, n]
         table[at.VELOCITY, n] = table[at.LAG, n] = 0.0
+        reset_bound(state)
     schedule_refresh(state, sparse)
 
 

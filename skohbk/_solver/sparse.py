@@ -14,7 +14,7 @@ from . import layout as at
 from .jit import helper
 from .layout import Floats, Indices
 from .simd import add_product, fma, load, prefetch
-from .step import admit, book_guarded, flushed, lead, push, tempered_inverse
+from .step import admit, anchor_of, book_guarded, flushed, lead, push, tempered_inverse
 
 _FITS_IN_CACHE = 1 << 16  # table entries
 
@@ -132,7 +132,7 @@ def plain(
             if not _is_zero(data, begin, end):
                 return position, at.BAD_ROW
             inverse = 0.0
-        status = admit(tally, target, residual, norm, inverse)
+        status = admit(tally, target, residual, norm, inverse, 0.0)
         if status != at.DONE:
             return position, status
         if residuals.size:
@@ -174,6 +174,7 @@ def guarded(
     one, beta = tally[at.HAS_INTERCEPT], tally[at.BETA]
     travel = 1.0 / (1.0 - beta)
     centre_norm = tally[at.CENTRE_NORM]
+    anchor = anchor_of(table, tally)
     for position in range(start, stop):
         extent = begin, end, _ = _extent(data, indices, indptr, order, position)
         status = _check_indices(indices, begin, end, n)
@@ -194,7 +195,7 @@ def guarded(
             if norm < at.SMALLEST_SQUARE and not _is_zero(data, begin, end):
                 return position, at.BAD_ROW
         inverse = tempered_inverse(tally, norm, weight)
-        status = admit(tally, target, residual, norm, inverse)
+        status = admit(tally, target, residual, norm, inverse, anchor)
         if status != at.DONE:
             return position, status
         if residuals.size:

@@ -7,17 +7,23 @@ from .layout import Floats
 
 @helper
 def admit(
-    tally: Floats, target: float, residual: float, norm: float, inverse: float
+    tally: Floats,
+    target: float,
+    residual: float,
+    norm: float,
+    inverse: float,
+    anchor: float,
 ) -> int:
     """Book a row and return DONE, or return why no step may be taken on it.
 
-    `inverse` is one over the step's denominator, or zero for a zero row.
+    `inverse` is one over the step's denominator, or zero for a zero row. `anchor` is
+    a fixed intercept, which pulls on the coefficients as a target does.
 
     Without momentum the iterate's squared norm cannot exceed its starting value
     plus the sum of ``target**2 / norm``, whatever the data. A residual that proves
     the iterate far beyond that ceiling is therefore momentum's doing.
     """
-    reach = target * (target * inverse)
+    reach = target * (target * inverse) + anchor * (anchor * inverse)
     if target != 0.0 and inverse != 0.0:
         reach += 1e-300  # a bound of zero then means that nothing underflowed
     bound = tally[at.BOUND] + reach
@@ -30,6 +36,13 @@ def admit(
     tally[at.TARGET_SUM] += target
     tally[at.DEVIATION_SUM] += abs(target - tally[at.TARGET_MEAN])
     return at.DONE
+
+
+@helper
+def anchor_of(table: Floats, tally: Floats) -> float:
+    """Return the mean target if the fit is held to it, and zero otherwise."""
+    held = tally[at.HAS_INTERCEPT] - tally[at.INTERCEPT_MOVES]
+    return held * table[at.CENTRE, table.shape[1] - 2]
 
 
 @helper

@@ -98,12 +98,15 @@ def _frame_rows(frame: Any, take: Any, views_of: Any) -> Rows:
     return Rows(frame, lambda rows: np.array([view[rows] for view in views], dtype).T)
 
 
+def _are_numpy_reals(kinds: set[Any]) -> bool:
+    return all(
+        isinstance(kind, np.dtype) and kind.kind in _REAL_KINDS for kind in kinds
+    )
+
+
 def _pandas_views(frame: Any) -> Any:
     """Return the frame as one array or as a list of columns, if that copies nothing."""
-    kinds = set(frame.dtypes)
-    if not all(
-        isinstance(kind, np.dtype) and kind.kind in _REAL_KINDS for kind in kinds
-    ):
+    if not _are_numpy_reals(set(frame.dtypes)):
         return None
     head = frame.iloc[:2]
     if np.may_share_memory(head.to_numpy(), head.iloc[:, 0].to_numpy()):
@@ -130,7 +133,7 @@ def _take_pandas(frame: Any, selection: Selection | None) -> Any:
     kinds = set(dtypes)
     if kinds == {np.dtype(np.float32)}:
         return part.to_numpy()
-    if all(isinstance(kind, np.dtype) and kind.kind in _REAL_KINDS for kind in kinds):
+    if _are_numpy_reals(kinds):
         return part.to_numpy(np.float64)
     for position, (name, dtype) in enumerate(dtypes.items()):
         if dtype.kind not in _REAL_KINDS:

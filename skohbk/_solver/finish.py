@@ -13,7 +13,6 @@ import numpy as np
 
 from . import modes, preconditioner, products, stall
 from .layout import Floats
-from .moments import Moments
 from .rows import Rows
 from .state import State
 
@@ -111,24 +110,7 @@ def finish(
         on_sweep()
     shift *= unit
     intercept = model[1] + shift[-1] - fit_intercept * (centre @ shift[:-1])
-    _adopt(state, model[0] + shift[:-1], intercept, moments, sweeps, rows.sparse)
-    return sweeps, bool(converged)
-
-
-def _adopt(
-    state: State,
-    coef: Floats,
-    intercept: float,
-    moments: Moments,
-    sweeps: int,
-    sparse: bool,
-) -> None:
-    """Leave the state on the solution, ready for more rows."""
-    state.use_form(sparse=False)
     state.skip(sweeps * int(moments.rows))
-    if state.preconditioned:
-        preconditioner.write_moments(state, moments)
-        preconditioner.refresh(state, sparse)
-    modes.move_to(state, coef, intercept)
-    modes.tune_step(state)
+    modes.adopt(state, model[0] + shift[:-1], intercept, moments, rows.sparse)
     stall.open_window(state)
+    return sweeps, bool(converged)

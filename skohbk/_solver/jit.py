@@ -24,6 +24,9 @@ def readonly(dtype: Any, ndim: int = 1) -> types.Array:
     return types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C", readonly=True)
 
 
+INPUT = readonly(np.float64)
+
+
 @cache
 def compiled(function: Callable[..., Any], *signature: Any) -> Callable[..., Any]:
     """Compile `function` for one signature. It must not allocate arrays."""

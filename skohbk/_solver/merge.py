@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import modes, preconditioner, products
+from . import modes, products
 from .layout import Floats
 from .moments import Moments, pool
 from .rows import Batch
@@ -55,12 +55,6 @@ def combine(first: Share, second: Share) -> Share:
 def merged_state(share: Share, earlier_steps: int, moments: Moments | None) -> State:
     """Return a state at rest on the mean model, centred on all the rows' `moments`."""
     state = share.state.copy()
-    sparse = state.sparse
-    state.use_form(sparse=False)
     state.skip(earlier_steps + share.steps - state.steps)
-    if state.preconditioned:
-        preconditioner.write_moments(state, moments)
-        preconditioner.refresh(state, sparse)
-    modes.move_to(state, share.model[:-1], share.model[-1])
-    modes.tune_step(state)
+    modes.adopt(state, share.model[:-1], share.model[-1], moments, state.sparse)
     return state

@@ -10,6 +10,7 @@ import numpy as np
 from . import layout as at
 from . import preconditioner
 from .layout import Floats
+from .moments import Moments
 from .preconditioner import SURVEY_ROWS
 from .state import Settings, State
 
@@ -154,6 +155,18 @@ def move_to(state: State, coef: Floats, intercept: float) -> None:
     state.tally[at.STEP_NORM] = 0.0
     preconditioner.reset_bound(state)
     state.forget_estimate()
+
+
+def adopt(
+    state: State, coef: Floats, intercept: float, moments: Moments | None, sparse: bool
+) -> None:
+    """Rest on a model found elsewhere, centred on the `moments` of its rows."""
+    state.use_form(sparse=False)
+    if state.preconditioned:
+        preconditioner.write_moments(state, moments)
+        preconditioner.refresh(state, sparse)
+    move_to(state, coef, intercept)
+    tune_step(state)
 
 
 def tune_step(state: State) -> None:

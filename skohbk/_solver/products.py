@@ -9,14 +9,12 @@ from numba import float64, uint64
 from scipy.sparse import csr_array
 
 from .errors import out_of_range
-from .jit import VECTOR, compiled, readonly
+from .jit import INPUT, VECTOR, compiled, readonly
 from .layout import Floats, Indices
 from .moments import Moments
 from .rows import NO_VALUES, Block, Rows
 from .simd import LANES, load, prefetch, total, wide
 from .state import State
-
-_INPUT = readonly(np.float64)
 
 
 def _dense_forward(
@@ -64,7 +62,7 @@ def dense_forward(dtype: np.dtype[Any]) -> Callable[..., bool]:
 
     Its `centre` may be empty, and it returns whether `out` is finite.
     """
-    return compiled(_dense_forward, readonly(dtype, 2), _INPUT, _INPUT, float64, VECTOR)
+    return compiled(_dense_forward, readonly(dtype, 2), INPUT, INPUT, float64, VECTOR)
 
 
 def predict(rows: Rows, models: Sequence[tuple[Floats, float]]) -> Floats:
@@ -73,7 +71,7 @@ def predict(rows: Rows, models: Sequence[tuple[Floats, float]]) -> Floats:
     for block in rows.blocks(small=len(models) > 1):
         if block.sparse:
             arrays = block.arrays
-            kernel = block.kernel(_sparse_forward, _INPUT, float64, VECTOR)
+            kernel = block.kernel(_sparse_forward, INPUT, float64, VECTOR)
         else:
             arrays = (*block.arrays, NO_VALUES)
             kernel = dense_forward(arrays[0].dtype)
@@ -133,9 +131,9 @@ def _add_transposed(
     block: Block, centre: Floats, values: Floats, sums: Floats, squares: Floats
 ) -> None:
     if block.sparse:
-        block.kernel(_sparse_transposed, _INPUT, VECTOR)(*block.arrays, values, sums)
+        block.kernel(_sparse_transposed, INPUT, VECTOR)(*block.arrays, values, sums)
     else:
-        kernel = block.kernel(_dense_transposed, _INPUT, _INPUT, VECTOR, VECTOR)
+        kernel = block.kernel(_dense_transposed, INPUT, INPUT, VECTOR, VECTOR)
         kernel(*block.arrays, centre, values, sums, squares)
 
 

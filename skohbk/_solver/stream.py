@@ -10,15 +10,14 @@ from numba import types
 from . import dense, modes, preconditioner, sparse, stall
 from . import layout as at
 from .errors import diverging, out_of_range, require_finite
-from .jit import INDEX, VECTOR, compiled, readonly
+from .jit import INDEX, INPUT, VECTOR, compiled, readonly
 from .layout import Floats, Indices
 from .moments import Moments, pool
 from .preconditioner import SURVEY_ROWS
 from .rows import NO_VALUES, Batch, Block
 from .state import State
 
-_INPUT = readonly(np.float64)
-_MEASUREMENTS = (readonly(np.int64), _INPUT, _INPUT, VECTOR)
+_MEASUREMENTS = (readonly(np.int64), INPUT, INPUT, VECTOR)
 _RANGE = (VECTOR, INDEX, INDEX, INDEX)
 _DENSE_TYPES = (*_MEASUREMENTS, types.float64[:, ::1], *_RANGE)
 _SPARSE_TYPES = (*_MEASUREMENTS, types.float64[::1, :], *_RANGE)

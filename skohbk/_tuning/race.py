@@ -12,7 +12,7 @@ from sklearn.utils import _safe_indexing, indexable
 from .._input import as_weights
 from .._regressor import OHBKRegressor
 from .._solver.errors import DivergenceError
-from .._solver.jit import VECTOR, compiled, readonly
+from .._solver.jit import INPUT, VECTOR, compiled
 from .._solver.layout import Floats
 from .._solver.rows import NO_VALUES
 from .._solver.state import Beta
@@ -136,5 +136,4 @@ def _record(
 
 
 def _compiled_record() -> Callable[..., None]:
-    values = readonly(np.float64)
-    return compiled(_record, VECTOR, values, values, values, float64)
+    return compiled(_record, VECTOR, INPUT, INPUT, INPUT, float64)

@@ -1,9 +1,18 @@
 """Online Heavy Ball Kaczmarz: streaming linear regression for scikit-learn."""
 
 from ._curve import convergence_curve
+from ._errors import DivergenceError
+from ._pipeline import StreamingPipeline
+from ._recovery import OHBKRecovery
 from ._regressor import OHBKRegressor
 from ._search import MomentumSearchCV
-from ._solver.errors import DivergenceError
 
-__all__ = ["DivergenceError", "MomentumSearchCV", "OHBKRegressor", "convergence_curve"]
-__version__ = "0.1.0"
+__all__ = [
+    "DivergenceError",
+    "MomentumSearchCV",
+    "OHBKRecovery",
+    "OHBKRegressor",
+    "StreamingPipeline",
+    "convergence_curve",
+]
+__version__ = "0.2.0"

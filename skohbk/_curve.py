@@ -13,12 +13,12 @@ from scipy.linalg import norm
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import _safe_indexing, indexable
 
-from ._input import as_coefficients
+from ._data.checks import as_coefficients
+from ._errors import DivergenceError
 from ._parameters import is_count
+from ._pipeline import innermost
 from ._progress import progress
-from ._regressor import OHBKRegressor
-from ._solver.errors import DivergenceError
-from ._solver.layout import Floats
+from ._types import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,8 +58,8 @@ def convergence_curve(
     curve : DataFrame
         ``rows`` seen; the root mean square ``residual`` of the rows since the last
         record, each predicted before it was learned; and, given `signal`, the relative
-        ``error`` of ``coef_``. Estimators other than `OHBKRegressor` predict a piece of
-        a batch at a time, and not at all before their first.
+        ``error`` of ``coef_``. Estimators without ``predict_then_fit`` predict a piece
+        of a batch at a time, and not at all before their first.
 
     Examples
     --------
@@ -141,8 +141,9 @@ def _cut(values: Any, piece: slice) -> Any:
 
 
 def _score_and_learn(estimator: Any, X: Any, y: Any) -> Floats:
-    if type(estimator) is OHBKRegressor:
-        return estimator._score_and_learn(X, y).ravel()
+    if hasattr(estimator, "predict_then_fit"):
+        predictions = estimator.predict_then_fit(X, y)
+        return np.asarray(y, float).ravel() - predictions.ravel()
     try:
         residuals = np.ravel(y) - np.ravel(estimator.predict(X))
     except NotFittedError:
@@ -156,7 +157,11 @@ def _record(
 ) -> tuple[int, float, float]:
     error = nan
     if signal is not None:
-        coef = getattr(estimator, "best_estimator_", estimator).coef_
+        linear = innermost(estimator)
+        coef = linear.coef_
         truth = as_coefficients(signal, np.atleast_2d(coef).shape, "signal")
-        error = norm((coef - truth).ravel()) / (norm(truth.ravel()) or 1.0)
+        errors = norm(coef - truth, axis=-1)
+        if getattr(linear, "magnitudes", False):  # which cannot tell the sign
+            errors = np.minimum(errors, norm(coef + truth, axis=-1))
+        error = norm(errors) / (norm(truth.ravel()) or 1.0)
     return rows, length / sqrt(scored) if scored else nan, error

@@ -1,6 +1,6 @@
 """Checks on constructor parameters."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from math import inf
 from numbers import Integral, Real
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._solver.state import Beta, Settings
+from ._model.settings import Beta, RecoverySettings, Settings
 
 
 def is_flag(value: Any) -> bool:
@@ -69,33 +69,84 @@ def draw_seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def step_settings(model: Any) -> Settings:
-    """Check every parameter of an OHBKRegressor, and return those of the step."""
-    beta, relaxation, tol = model.beta, model.relaxation, model.tol
-    require(model, "beta", is_beta(beta), 'a number in [0, 1) or "adaptive"')
+def _check_stepping(model: Any) -> None:
+    """Check the parameters that the two linear estimators share, but for beta."""
+    relaxation, tol = model.relaxation, model.tol
     valid = is_number(relaxation) and 0 < relaxation < 2
     require(model, "relaxation", valid, "a number in (0, 2)")
-    valid = tol is None or (is_number(tol) and 0 <= tol < inf)
-    require(model, "tol", valid, "a finite number >= 0 or None")
+    require(model, "tol", tol is None or is_size(tol), "a finite number >= 0 or None")
     require(model, "max_iter", is_count(model.max_iter), "an int >= 1")
     for name in ("fit_intercept", "warm_start"):
         require(model, name, is_flag(getattr(model, name)), "True or False")
-    for name, word in (
-        ("precondition", "auto"),
-        ("average", "auto"),
-        ("shuffle", "norm"),
-    ):
-        value = getattr(model, name)
-        valid = is_flag(value) or is_word(value, word)
-        require(model, name, valid, f'True, False or "{word}"')
+    _switch(model, "shuffle", "norm")
     check_common(model)
+
+
+def is_size(value: Any) -> bool:
+    """Tell whether `value` is a finite number of at least zero."""
+    return is_number(value) and 0 <= value < inf
+
+
+def _switch(model: Any, name: str, word: str = "auto") -> Any:
+    value = getattr(model, name)
+    require(
+        model, name, is_flag(value) or is_word(value, word), f'True, False or "{word}"'
+    )
+    return word if isinstance(value, str) else bool(value)
+
+
+def regressor_settings(model: Any) -> Settings:
+    """Check every parameter of an OHBKRegressor, and return those of the model."""
+    beta, halflife = model.beta, model.halflife
+    require(model, "beta", is_beta(beta), 'a number in [0, 1) or "adaptive"')
+    require(model, "alpha", is_size(model.alpha), "a finite number >= 0")
+    valid = halflife is None or (is_number(halflife) and halflife >= 1)
+    require(model, "halflife", valid, "None or a number >= 1")
+    _check_stepping(model)
     return Settings(
         "adaptive" if isinstance(beta, str) else float(beta),
-        float(relaxation),
+        float(model.relaxation),
         bool(model.fit_intercept),
-        "auto" if isinstance(model.precondition, str) else bool(model.precondition),
-        "auto" if isinstance(model.average, str) else bool(model.average),
+        _switch(model, "precondition"),
+        _switch(model, "average"),
+        _switch(model, "exact"),
+        float(model.alpha),
+        None if halflife in (None, inf) else float(halflife),
     )
+
+
+def recovery_settings(model: Any) -> RecoverySettings:
+    """Check every parameter of an OHBKRecovery, and return those of the model."""
+    beta, quantile = model.beta, model.quantile
+    require(model, "beta", is_number(beta) and 0 <= beta < 1, "a number in [0, 1)")
+    valid = quantile is None or (is_number(quantile) and 0 < quantile <= 1)
+    require(model, "quantile", valid, "None or a number in (0, 1]")
+    require(model, "l1", is_size(model.l1), "a finite number >= 0")
+    require(model, "magnitudes", is_flag(model.magnitudes), "True or False")
+    _check_stepping(model)
+    return RecoverySettings(
+        float(beta),
+        float(model.relaxation),
+        bool(model.fit_intercept),
+        None if quantile is None else float(quantile),
+        float(model.l1),
+        *_bounds(model),
+        bool(model.magnitudes),
+    )
+
+
+def _bounds(model: Any) -> tuple[bytes, bytes]:
+    try:
+        low, high = (None, None) if model.bounds is None else model.bounds
+        lower = np.asarray(-inf if low is None else low, float)
+        upper = np.asarray(inf if high is None else high, float)
+        valid = ((lower <= upper) & (lower < inf) & (upper > -inf)).all()
+        valid = valid and max(lower.ndim, upper.ndim) <= 1
+    except (TypeError, ValueError):
+        valid = False
+    expected = "None or a pair (lower, upper) of numbers, vectors or None, in order"
+    require(model, "bounds", valid, expected)
+    return lower.tobytes(), upper.tobytes()
 
 
 def check_search(search: Any) -> list[Beta]:
@@ -114,5 +165,7 @@ def check_search(search: Any) -> list[Beta]:
     require(search, "refit", is_flag(search.refit), "True or False")
     valid = isinstance(search.beta_param, str | None)
     require(search, "beta_param", valid, "None or a parameter's name")
+    valid = isinstance(search.param_grid, Mapping | list | tuple | None)
+    require(search, "param_grid", valid, "None, a dict of lists, or a list of those")
     check_common(search)
     return ["adaptive" if isinstance(beta, str) else float(beta) for beta in betas]

@@ -128,7 +128,8 @@ class MomentumSearchDisplay:
     """Score against `beta`, with the range over folds and the winner marked.
 
     Scores that are all negative, as negated errors are, are drawn as errors on a log
-    axis. A streamed search has no folds, and so no band.
+    axis. A streamed search has no folds, and so no band. With a `param_grid`, the
+    other parameters are held at the winner's values.
 
     Parameters
     ----------
@@ -184,8 +185,8 @@ class MomentumSearchDisplay:
         -------
         display : MomentumSearchDisplay
         """
-        results, name = self.cv_results, self.score_name
-        betas = [beta for params in results["params"] for beta in params.values()]
+        results, name = _beside_winner(self.cv_results), self.score_name
+        betas = [next(iter(params.values())) for params in results["params"]]
         places = np.array([np.nan if beta == "adaptive" else beta for beta in betas])
         means, diverged = results["mean_test_score"], results["diverged"]
         folds = np.array([results[key] for key in results if key.startswith("split")])
@@ -211,15 +212,18 @@ class MomentumSearchDisplay:
             top = np.full(diverged.sum(), 0.97)
             style = {"transform": ax.get_xaxis_transform(), "label": "diverged"}
             ax.plot(places[diverged], top, "x", color="tab:red", **style)
-        self._mark_winner(betas, means)
+        self._mark_winner(results, betas, means)
         ax.legend()
         return self
 
-    def _mark_winner(self, betas: list[Any], means: Any) -> None:
-        best = self.cv_results["rank_test_score"].argmin()
-        label = f"best: {betas[best]}"
-        if np.isfinite(self.cv_results["rows_to_converge"][best]):
-            label += " (first to reach rounding level)"
+    def _mark_winner(
+        self, results: dict[str, Any], betas: list[Any], means: Any
+    ) -> None:
+        best = results["rank_test_score"].argmin()
+        others = list(results["params"][best].items())[1:]
+        label = ", ".join([f"best: {betas[best]}", *(f"{k}={v}" for k, v in others)])
+        if np.isfinite(results["rows_to_converge"][best]):
+            label += " (first to converge)"
         style = {"color": "tab:orange", "label": label}
         if betas[best] == "adaptive":
             self.winner_ = self.ax_.axhline(means[best], zorder=1, linewidth=4, **style)
@@ -227,3 +231,15 @@ class MomentumSearchDisplay:
             [self.winner_] = self.ax_.plot(
                 betas[best], means[best], "*", ms=16, **style
             )
+
+
+def _beside_winner(results: dict[str, Any]) -> dict[str, Any]:
+    """Keep the candidates that differ from the winner only in beta, which is first."""
+    others = [repr(list(params.items())[1:]) for params in results["params"]]
+    winner = others[results["rank_test_score"].argmin()]
+    kept = [k for k, values in enumerate(others) if values == winner]
+    return {
+        name: np.array([column[k] for k in kept])
+        for name, column in results.items()
+        if not name.startswith("param_")
+    }

@@ -7,7 +7,7 @@ import pickle
 from pathlib import Path
 
 from skohbk import MomentumSearchCV, OHBKRegressor
-from skohbk._saving import FORMAT_VERSION
+from skohbk._model.saving import FORMAT_VERSION
 
 from .support import PLAIN, raw_table, sparse, uniform
 

@@ -20,7 +20,7 @@ def test_fits_where_no_cache_folder_can_be_made(tmp_path):
     package = tmp_path / "skohbk"
     ignore = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(skohbk.__file__).parent, package, ignore=ignore)
-    blocker = package / "_solver" / "__pycache__"
+    blocker = package / "_kernels" / "__pycache__"
     blocker.touch()
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
     output = subprocess.check_output(

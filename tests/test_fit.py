@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
 from skohbk import OHBKRegressor
-from skohbk._solver import stream
-from skohbk._solver.sweeps import shuffled
+from skohbk._batch.sweeps import shuffled
 
 from .support import (
     MODES,

@@ -9,7 +9,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from skohbk import MomentumSearchCV, OHBKRegressor, _saving
+from skohbk import MomentumSearchCV, OHBKRegressor
+from skohbk._model import saving as _saving
 
 from .save_models import FOLDER, cases
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import require_finite
 from .._parameters import is_count
-from .._solver.errors import require_finite
-from .._solver.layout import Floats
+from .._types import Floats
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:

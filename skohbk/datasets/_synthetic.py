@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._parameters import draw_seed, is_number
-from .._solver.layout import Floats
+from .._types import Floats
 from ._checks import check_count, check_signal
 
 Batches = Iterator[tuple[Floats, Floats]]

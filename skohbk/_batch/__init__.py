@@ -1,0 +1,1 @@
+"""What needs all the rows at once."""

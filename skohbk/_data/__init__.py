@@ -1,0 +1,1 @@
+"""From any X to checked blocks of rows, and products with X."""

@@ -1,0 +1,186 @@
+"""Check what users pass. Non-finite values are left to the kernels, which meet them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
+
+from .._errors import require_finite
+from .._kernels import products
+from .._types import Floats
+from .frames import as_array, frame_rows, is_frame
+from .rows import Batch, Rows
+from .values import REAL_KINDS, as_real_array, require_real
+
+
+def as_rows(X: Any) -> Rows:
+    """Check the shape and type of `X`."""
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in REAL_KINDS:
+        return Rows(X)
+    if scipy.sparse.issparse(X):
+        _require_table(X)
+        require_real(X.dtype, "X")
+        if X.format != "csr":
+            require_sound(X)
+            X = X.tocsr()
+        is_canonical = require_sound(X)
+        rows = Rows(X)
+        rows.is_canonical = is_canonical
+        return rows
+    if is_frame(X):
+        _require_table(X)
+        rows = frame_rows(X)
+        rows.labels = X.columns
+        return rows
+    array = as_real_array(X, "X")
+    _require_table(array)
+    return Rows(array)
+
+
+def _require_table(X: Any) -> None:
+    if len(X.shape) != 2 or 0 in X.shape:
+        # scikit-learn words these errors in the way its users know.
+        stand_in = np.broadcast_to(0.0, X.shape) if scipy.sparse.issparse(X) else X
+        check_array(np.asarray(stand_in), input_name="X", ensure_all_finite=False)
+
+
+def require_sound(X: Any) -> bool:
+    """Refuse sparse indices that would lead a kernel, or SciPy, outside the arrays.
+
+    Return whether they are sorted and free of duplicates.
+    """
+    status = products.UNSORTED
+    if X.format == "coo":
+        for places, length in zip((X.row, X.col), X.shape, strict=True):
+            if places.shape != X.data.shape or (
+                places.size and not 0 <= places.min() <= places.max() < length
+            ):
+                status = products.BAD_INDEX
+    elif hasattr(X, "indptr"):
+        height, width = getattr(X, "blocksize", (1, 1))
+        shape = X.shape[0] // height, X.shape[1] // width
+        count, length = shape[::-1] if X.format == "csc" else shape
+        indices, indptr = map(np.ascontiguousarray, (X.indices, X.indptr))
+        status = products.BAD_POINTER
+        if (
+            indptr.shape == (count + 1,)
+            and indices.shape == X.data.shape[:1]
+            and indptr.dtype.kind == indices.dtype.kind == "i"
+        ):
+            status = products.inspect_indices(indices, indptr, length)
+    if status == products.BAD_POINTER:
+        raise ValueError(
+            "The sparse X is malformed: its indptr does not fit its shape and data."
+        )
+    if status == products.BAD_INDEX:
+        raise ValueError(
+            f"The sparse X has a row or column index outside its shape, {X.shape}."
+        )
+    return bool(status == products.CANONICAL)
+
+
+def require_targets(y: Any) -> None:
+    """Refuse a missing `y`, in the words that scikit-learn uses."""
+    if y is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None."
+        )
+
+
+def as_batch(X: Any, y: Any, sample_weight: Any) -> tuple[Batch, "Schema"]:
+    """Check measurements, and describe their columns."""
+    require_targets(y)
+    rows, target_names = as_rows(X), None
+    if type(y) is not np.ndarray or y.dtype.kind not in REAL_KINDS:
+        target_names = _labels(y)
+        y = as_array(y, "y") if is_frame(y) else as_real_array(y, "y")
+    if y.ndim not in (1, 2) or 0 in y.shape[1:]:
+        raise ValueError(
+            f"y must have shape (n_samples,) or (n_samples, n_targets), got {y.shape}."
+        )
+    if len(y) != rows.n_rows:
+        raise ValueError(
+            "Found input variables with inconsistent numbers of samples: "
+            f"X has {rows.n_rows} and y has {len(y)}."
+        )
+    weights = None if sample_weight is None else as_weights(sample_weight, len(y))
+    schema = Schema(rows.n_features, _labels(X), y.shape[1:], target_names)
+    return Batch(rows, y[:, None] if y.ndim == 1 else y, weights), schema
+
+
+def as_weights(sample_weight: Any, n_rows: int) -> Floats:
+    """Check sample weights, of which one number may stand for all."""
+    weights = as_real_array(sample_weight, "sample_weight").astype(float, copy=False)
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight.shape == {weights.shape}, expected ({n_rows},)."
+        )
+    require_finite(weights, "sample_weight")
+    if weights.min() < 0:
+        raise ValueError("Negative values in sample_weight are not allowed.")
+    return np.ascontiguousarray(weights)
+
+
+def as_coefficients(values: Any, shape: tuple[int, ...], name: str) -> Floats:
+    """Check given coefficients or intercepts; one target's worth may stand for all."""
+    array: Floats = as_real_array(values, name).astype(np.float64)
+    if array.shape not in (shape, shape[1:]):
+        expected = shape[1:] if shape[0] == 1 else shape
+        raise ValueError(f"{name} has shape {array.shape}, expected {expected}.")
+    require_finite(array, name)
+    return np.broadcast_to(array, shape)
+
+
+def _labels(X: Any) -> list[str] | None:
+    """Return the column names that scikit-learn would record, or None."""
+    if type(X) is np.ndarray or not hasattr(X, "columns"):
+        return None
+    columns = X.columns if isinstance(X.columns, list) else X.columns.tolist()
+    kinds = set(map(type, columns))
+    if kinds == {str} and len(set(columns)) == len(columns):
+        return list(columns)
+    recorder = BaseEstimator()  # not the estimator: the call may yet fail
+    validate_data(recorder, X, skip_check_array=True)
+    names = getattr(recorder, "feature_names_in_", None)
+    return None if names is None else names.tolist()
+
+
+class Schema(NamedTuple):
+    """The columns of a model's measurements."""
+
+    n_features: int
+    feature_names: list[str] | None
+    target_shape: tuple[int, ...]  # of one row's y: () or (n_targets,)
+    target_names: list[str] | None = None
+
+    @property
+    def n_targets(self) -> int:
+        """Number of targets."""
+        return self.target_shape[0] if self.target_shape else 1
+
+    def check_features(self, estimator: Any, X: Any, rows: Rows) -> None:
+        """Compare the width and names of `X` with these."""
+        if rows.n_features != self.n_features or _labels(X) != self.feature_names:
+            shaped = X if hasattr(X, "shape") else rows.source
+            validate_data(estimator, shaped, reset=False, skip_check_array=True)
+        if rows.n_features != self.n_features:
+            raise ValueError("Another thread has refitted the model to another width.")
+
+    def check_targets(self, estimator: Any, other: "Schema") -> None:
+        """Compare the number and names of the targets in `other` with these."""
+        who = type(estimator).__name__
+        if other.n_targets != self.n_targets:
+            raise ValueError(
+                f"y has {other.n_targets} targets, but {who} was fitted with "
+                f"{self.n_targets}."
+            )
+        ours, theirs = self.target_names, other.target_names
+        if ours and theirs and ours != theirs and self.n_targets > 1:
+            raise ValueError(
+                f"y has the target columns {theirs}, but {who} was fitted with {ours}. "
+                "The names must match, in the same order."
+            )

@@ -1,0 +1,65 @@
+"""Why the solver refuses a row, in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ._kernels.step import LARGEST_SQUARE, SMALLEST_SQUARE
+from ._types import Floats
+
+
+class DivergenceError(ValueError):
+    """The iterate is growing without bound: the momentum is too large for the rows.
+
+    The call that raises it leaves the model as it was.
+
+    Examples
+    --------
+    >>> from skohbk import DivergenceError, OHBKRegressor
+    >>> from skohbk.datasets import stream_gaussian
+    >>> X, y = next(stream_gaussian([1.0] * 20, batch_size=1500, random_state=0))
+    >>> try:
+    ...     OHBKRegressor(beta=0.6).partial_fit(X, y)
+    ... except DivergenceError as error:
+    ...     print(str(error)[:39])
+    The iteration is diverging with beta=0.
+    """
+
+    __module__ = "skohbk"
+
+
+def diverging(beta: float | str, relaxation: float) -> DivergenceError:
+    """Return the error for a run that has outgrown every stable one."""
+    return DivergenceError(
+        f"The iteration is diverging with beta={beta} and relaxation={relaxation}. "
+        "Lower beta or relaxation: relaxation / (1 - beta) must stay below about 2, "
+        "and lower still if similar rows arrive together. The model is unchanged."
+    )
+
+
+def out_of_range() -> ValueError:
+    """Return the error for finite data that double precision cannot square."""
+    return ValueError(
+        "X or y is too large or too small for double precision: the norm of a non-zero "
+        "row, and the size of y relative to it, must lie between "
+        f"{SMALLEST_SQUARE**0.5:.0e} and {LARGEST_SQUARE**0.5:.0e}. Rescale the data."
+    )
+
+
+def require_finite(
+    values: Floats, name: str, row: int | None = None, columns: Sequence[object] = ()
+) -> None:
+    """Raise a ValueError that says whether `values` holds NaN or infinity.
+
+    If they are one `row` of a frame, `columns` has a label for each.
+    """
+    finite = np.isfinite(values)
+    if finite.all():
+        return
+    first = int(finite.argmin())
+    found = "NaN" if np.isnan(np.ravel(values)[first]) else "infinity"
+    place = "" if row is None else f" in row {row}"
+    place += f", column {columns[first]!r}" if len(columns) else ""
+    raise ValueError(
+        f"Input {name} contains {found}{place}. Drop or impute such values first."
+    )

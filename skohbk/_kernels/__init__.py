@@ -1,0 +1,1 @@
+"""Compiled arithmetic. Kernels read and write named fields, and decide nothing."""

@@ -1,0 +1,286 @@
+"""The steps on dense rows. `step` describes the arguments that all kernels share.
+
+A row is read twice: once to measure it, and again, from the cache, to move along it.
+Its norm exposes any NaN or infinity before it changes anything.
+"""
+
+from typing import Any
+
+from .._types import Floats, Indices
+from .compiling import Fields, Kernel, Out, Stored, helper
+from .guarded import (
+    count_load,
+    count_target,
+    damping_of,
+    published,
+    snapshot_is_due,
+    take_snapshot,
+)
+from .simd import LANES, add_product, fma, load, prefetch, store, total, wide
+from .step import (
+    BAD_ROW,
+    DONE,
+    LOG_WIDTH,
+    SMALLEST_SQUARE,
+    SURPRISE,
+    adaptive_step,
+    admit,
+    flushed,
+    note,
+)
+
+_FLUSH_PERIOD = 128  # steps between checks for underflow; a power of two
+READ_AHEAD = 256  # elements: enough to cover the latency of memory
+_SHORT_ROW = 16  # elements; shorter rows take about as long as this
+_LOST_IN_CENTRING = 1e-10  # a squared norm this far below the centred one is rounding
+
+
+@Kernel
+def heavy_ball(
+    X: Stored,
+    order: Indices,
+    y: Floats,
+    weights: Floats,
+    log: Out,
+    monitor_fields: Fields,
+    ball_fields: Fields,
+    table: Out,
+    start: int,
+    stop: int,
+) -> tuple[int, int]:
+    """Run Algorithm 1 of the paper, with an optional column of ones."""
+    monitor, ball, x, v = monitor_fields[0], ball_fields[0], table[0], table[1]
+    for position in range(start, stop):
+        row, upcoming = _locate(X, order, position)
+        dot, norm = _measure(X, row, upcoming, x)
+        prediction, norm = dot + ball.intercept, norm + ball.has_intercept
+        if norm < SMALLEST_SQUARE and not _is_zero(X, row):
+            return position, BAD_ROW
+        if log.size:
+            note(log, position, prediction, monitor)
+            _note_iterate(log, position, x, ball.intercept)
+        target = load(0.0, y, position)
+        ridge = ball.alpha / weights[position] if weights.size else ball.alpha
+        status, step = admit(monitor, target, target - prediction, norm, ridge)
+        if status != DONE:
+            return position, status
+
+        step, beta = ball.relaxation * step, ball.beta
+        if ball.noise_limit:
+            step, beta = _adapt(X, row, v, ball, target - prediction, norm, ridge)
+        _move(X, row, upcoming, x, v, beta, step)  # v = beta * v + step * a; x += v
+        ball.velocity = flushed(beta * ball.velocity + step * ball.has_intercept)
+        ball.intercept += ball.velocity
+        if int(monitor.steps) & (_FLUSH_PERIOD - 1) == 0:
+            for j in range(table.size):
+                store(table, j, flushed(load(0.0, table, j)))
+    return stop, DONE
+
+
+@helper
+def _locate(X: Floats, order: Indices, position: int) -> tuple[int, int]:
+    """Return a row's offset in X, and the offset of what will be needed next."""
+    n = X.shape[1]
+    if order.size == 0:
+        return position * n, position * n + READ_AHEAD
+    ahead = position + 1 + READ_AHEAD // (n + _SHORT_ROW)
+    upcoming = order[min(ahead, order.size - 1)] * n
+    prefetch(X, upcoming + n - 1)
+    return order[position] * n, upcoming
+
+
+@helper
+def _measure(X: Floats, row: int, upcoming: int, x: Floats) -> tuple[float, float]:
+    """Return the row's products with `x` and with itself."""
+    n, dots, norms, dot, norm = X.shape[1], wide(0.0), wide(0.0), 0.0, 0.0
+    for j in range(0, n - n % LANES, LANES):
+        prefetch(X, upcoming + j)
+        a = load(dots, X, row + j)
+        dots, norms = dots + a * load(dots, x, j), norms + a * a
+    for j in range(n - n % LANES, n):
+        entry = load(dot, X, row + j)
+        dot, norm = dot + entry * load(dot, x, j), norm + entry * entry
+    return dot + total(dots), norm + total(norms)
+
+
+@helper
+def _move(
+    X: Floats, row: int, upcoming: int, x: Floats, v: Floats, beta: float, step: float
+) -> None:
+    n = X.shape[1]
+    for j in range(0, n - n % LANES, LANES):
+        _push(x, v, j, beta, step, load(wide(0.0), X, row + j))
+    for j in range(n - n % LANES, n):
+        _push(x, v, j, beta, step, load(0.0, X, row + j))
+
+
+@helper
+def _push(x: Floats, v: Floats, j: int, beta: float, step: float, a: Any) -> None:
+    velocity = fma(step, a, beta * load(a, v, j))
+    store(v, j, velocity)
+    store(x, j, load(a, x, j) + velocity)
+
+
+@helper
+def _adapt(
+    X: Floats,
+    row: int,
+    v: Floats,
+    ball: Any,
+    residual: float,
+    norm: float,
+    ridge: float,
+) -> tuple[float, float]:
+    if norm == 0.0:
+        ball.last_step_norm = 0.0
+        return 0.0, 0.0
+    overlap = _measure(X, row, row, v)[0] + ball.velocity
+    return adaptive_step(ball, residual, norm + ridge, overlap)
+
+
+@helper
+def _is_zero(X: Floats, row: int) -> bool:
+    nonzeros = 0
+    for j in range(X.shape[1]):
+        nonzeros += load(0.0, X, row + j) != 0.0
+    return nonzeros == 0
+
+
+@helper
+def _note_iterate(log: Floats, position: int, x: Floats, intercept: float) -> None:
+    if log.shape[1] > LOG_WIDTH:
+        for j in range(x.size):
+            log[position, LOG_WIDTH + j] = x[j]
+        log[position, LOG_WIDTH + x.size] = intercept
+
+
+@Kernel
+def guarded(
+    X: Stored,
+    order: Indices,
+    y: Floats,
+    weights: Floats,
+    log: Out,
+    monitor_fields: Fields,
+    step_fields: Fields,
+    coef: Out,
+    scaler_fields: Fields,
+    centre: Floats,
+    metric: Floats,
+    sums: Out,
+    squares: Out,
+    averager_fields: Fields,
+    average: Out,
+    column_weights: Out,
+    start: int,
+    stop: int,
+) -> tuple[int, int]:
+    """Project on centred and scaled rows, and average the iterates."""
+    monitor, step = monitor_fields[0], step_fields[0]
+    scaler, averager = scaler_fields[0], averager_fields[0]
+    n, columns = X.shape[1], (coef, centre, metric, sums, squares)
+    for position in range(start, stop):
+        row, upcoming = _locate(X, order, position)
+        dot, norm, along_centre = _measure_scaled(X, row, upcoming, columns)
+        if norm > scaler.surprise_limit and not scaler.row_is_known:
+            return position, SURPRISE
+        if step.has_intercept:
+            norm, along_centre = norm + 1.0, 0.0
+            offset_moves = 1.0 - step.is_anchored
+        else:
+            norm, along_centre = _without_intercept(norm, along_centre, scaler)
+            offset_moves = 1.0 - along_centre
+            if (
+                not scaler.centre_norm
+                and norm < SMALLEST_SQUARE
+                and not _is_zero(X, row)
+            ):
+                return position, BAD_ROW
+        prediction = step.offset + dot
+        if log.size:
+            shown = prediction
+            if averager.weight:
+                of_average = _measure(X, row, row, average)[0] + averager.intercept
+                shown = published(averager, of_average, prediction)
+            note(log, position, shown, monitor)
+        target = load(0.0, y, position)
+        weight = load(0.0, weights, position) if weights.size else 1.0
+        damping = damping_of(step, norm, weight)
+        status, length = admit(monitor, target, target - prediction, norm, damping)
+        if status != DONE:
+            return position, status
+
+        length *= step.gain
+        step.offset += length * offset_moves
+        counted = 0.0 if scaler.row_is_known else weight
+        if counted:
+            count_target(scaler, target, weight)
+            count_load(step, weight * norm)
+        by, scaler.row_is_known = (length, along_centre, counted), 0.0
+        for j in range(0, n - n % LANES, LANES):
+            _push_scaled(load(wide(0.0), X, row + j), j, columns, by)
+        for j in range(n - n % LANES, n):
+            _push_scaled(load(0.0, X, row + j), j, columns, by)
+        if averager.is_on and snapshot_is_due(averager, n, scaler.used):
+            take_snapshot(
+                step,
+                coef,
+                scaler,
+                centre,
+                metric,
+                sums,
+                averager,
+                average,
+                column_weights,
+            )
+    return stop, DONE
+
+
+@helper
+def _measure_scaled(X: Floats, row: int, upcoming: int, columns: Any) -> Any:
+    """Return the centred row's products with the iterate, itself and the centre."""
+    n, zeros = X.shape[1], wide(0.0)
+    lanes, rest = (zeros, zeros, zeros), (0.0, 0.0, 0.0)
+    for j in range(0, n - n % LANES, LANES):
+        prefetch(X, upcoming + j)
+        lanes = _add_products(lanes, load(zeros, X, row + j), j, columns)
+    for j in range(n - n % LANES, n):
+        rest = _add_products(rest, load(0.0, X, row + j), j, columns)
+    return (
+        rest[0] + total(lanes[0]),
+        rest[1] + total(lanes[1]),
+        rest[2] + total(lanes[2]),
+    )
+
+
+@helper
+def _add_products(sums: Any, a: Any, j: int, columns: Any) -> Any:
+    coef, centre, metric = load(a, columns[0], j), load(a, columns[1], j), columns[2]
+    centred = a - centre
+    scaled = load(a, metric, j) * centred
+    return (
+        sums[0] + centred * coef,
+        fma(scaled, centred, sums[1]),
+        fma(scaled, centre, sums[2]),
+    )
+
+
+@helper
+def _without_intercept(norm: float, overlap: float, scaler: Any) -> tuple[float, float]:
+    """Return a row's squared norm, and the multiple of the centre in its step."""
+    share = 1.0 / (1.0 + scaler.centre_norm)
+    whole = norm + share * (scaler.centre_norm + overlap * (2.0 - overlap))
+    if scaler.centre_norm and whole < _LOST_IN_CENTRING * norm + SMALLEST_SQUARE:
+        whole = 0.0
+    return whole, share * (1.0 - overlap)
+
+
+@helper
+def _push_scaled(a: Any, j: int, columns: Any, by: Any) -> None:
+    coef, centre, metric, sums, squares = columns
+    length, along_centre, weight = by
+    centred = a - load(a, centre, j)
+    direction = load(a, metric, j) * fma(along_centre, load(a, centre, j), centred)
+    add_product(coef, j, length, direction)
+    add_product(sums, j, weight, centred)
+    add_product(squares, j, weight * centred, centred)

@@ -1,0 +1,75 @@
+"""A piece of solver state: named numbers that kernels share, and named arrays."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+
+class Part:
+    """Base of every piece of state, which gives it copying, saving and loading.
+
+    A subclass declares its numbers as ``name: float = default``. Python reads them as
+    attributes, and kernels under the same names from `record`. It lists its other
+    attributes in `arrays`; whatever else it holds, it must copy and save itself.
+    """
+
+    arrays: ClassVar[tuple[str, ...]] = ()
+    _defaults: ClassVar[Any]
+    _dtype: ClassVar[Any]
+
+    def __init_subclass__(cls) -> None:
+        names = [name for name, kind in cls.__annotations__.items() if kind is float]
+        cls._defaults = np.array([getattr(cls, name) for name in names], float)
+        cls._dtype = np.dtype([(name, float) for name in names])
+        for place, name in enumerate(names):
+            setattr(cls, name, _number(place))
+
+    def __init__(self) -> None:
+        self._hold(self._defaults.copy())
+
+    def _hold(self, numbers: Any) -> None:
+        self.numbers, self.record = numbers, np.frombuffer(numbers, self._dtype)
+
+    def copy(self, live: int | None = None) -> Self:
+        """Return a copy. If only the first `live` elements matter, the rest are 0."""
+        twin = object.__new__(type(self))
+        twin._hold(self.numbers.copy())
+        for name in self.arrays:
+            array = getattr(self, name)
+            copied = array.copy() if live is None else padded(array[:live], len(array))
+            setattr(twin, name, copied)
+        return twin
+
+    def save(self, live: int | None = None) -> dict[str, Any]:
+        """Return floats and views of the arrays, by name."""
+        saved = dict(zip(self._dtype.names, self.numbers.tolist(), strict=True))
+        return saved | {name: getattr(self, name)[:live] for name in self.arrays}
+
+    def load(self, saved: dict[str, Any], live: int | None = None) -> Self:
+        """Take on saved values, whose arrays must have the shapes of this part's."""
+        self.numbers[:] = [saved[name] for name in self._dtype.names]
+        for name in self.arrays:
+            own = getattr(self, name)[:live]
+            require_intact(np.shape(saved[name]) == own.shape, f"the shape of {name}")
+            own[...] = saved[name]
+        return self
+
+
+def _number(place: int) -> property:
+    def write(part: Part, value: float) -> None:
+        part.numbers[place] = value
+
+    return property(lambda part: part.numbers.item(place), write)
+
+
+def padded(head: Any, length: int) -> Any:
+    """Return `head` followed by zeros, which cost no memory until they are used."""
+    array = np.zeros(length, head.dtype)
+    array[: head.size] = head
+    return array
+
+
+def require_intact(holds: Any, what: str) -> None:
+    """Refuse a saved model that could send a kernel outside its arrays."""
+    if not holds:
+        raise ValueError(f"The saved model is damaged: {what} does not fit the rest.")

@@ -1,0 +1,115 @@
+"""Products with X, checks of its indices, and copies out of column order."""
+
+from numba import uint64
+
+from .._types import Floats, Indices
+from .compiling import Kernel, Out, Stored
+from .dense import READ_AHEAD
+from .simd import LANES, load, prefetch, total, wide
+
+_BAND = 8  # columns copied together, so that each write fills a cache line
+
+CANONICAL, UNSORTED, BAD_INDEX, BAD_POINTER = range(4)
+
+
+@Kernel
+def dense_forward(
+    X: Stored, centre: Floats, coef: Floats, offset: float, out: Out
+) -> bool:
+    """Set ``out = (X - centre) @ coef + offset``, and tell whether that is finite.
+
+    `centre` may be empty.
+    """
+    n, check = X.shape[1], 0.0
+    full = n - n % LANES
+    for i in range(X.shape[0]):
+        dots, dot = wide(0.0), offset
+        for j in range(0, full, LANES):
+            prefetch(X, i * n + j + READ_AHEAD)
+            entries = load(dots, X, i * n + j)
+            if centre.size:
+                entries = entries - load(dots, centre, j)
+            dots = dots + entries * load(dots, coef, j)
+        for j in range(full, n):
+            dot += (X[i, j] - centre[j] if centre.size else X[i, j]) * coef[j]
+        out[i] = dot + total(dots)
+        check += 0.0 * out[i]
+    return check == 0.0
+
+
+@Kernel
+def sparse_forward(
+    data: Stored, indices: Stored, indptr: Stored, coef: Floats, offset: float, out: Out
+) -> bool:
+    """Set ``out = X @ coef + offset``, and tell whether that is finite."""
+    check = 0.0
+    for i in range(out.size):
+        dot = offset
+        for k in range(uint64(indptr[i]), uint64(indptr[i + 1])):
+            dot += data[k] * coef[uint64(indices[k])]
+        out[i] = dot
+        check += 0.0 * dot
+    return check == 0.0
+
+
+@Kernel
+def dense_transposed(
+    X: Stored, centre: Floats, values: Floats, sums: Out, squares: Out
+) -> None:
+    """Add ``values @ (X - centre)`` to `sums`; likewise `squares`, unless empty."""
+    for i in range(uint64(X.shape[0])):
+        value = values[i]
+        for j in range(uint64(X.shape[1])):
+            sums[j] += value * (X[i, j] - centre[j])
+        for j in range(uint64(squares.size)):
+            centred = X[i, j] - centre[j]
+            squares[j] += (value * centred) * centred
+
+
+@Kernel
+def sparse_transposed(
+    data: Stored, indices: Stored, indptr: Stored, values: Floats, sums: Out
+) -> None:
+    """Add ``values @ X`` to `sums`."""
+    for i in range(values.size):
+        value = values[i]
+        for k in range(uint64(indptr[i]), uint64(indptr[i + 1])):
+            sums[uint64(indices[k])] += value * data[k]
+
+
+@Kernel
+def inspect_indices(indices: Stored, indptr: Stored, n: int) -> int:
+    """Tell whether compressed rows of length `n` are safe to read, and canonical."""
+    falls, broken = 0, indptr[0] < 0 or indptr[-1] > indices.size
+    for i in range(indptr.size - 1):
+        broken |= indptr[i] > indptr[i + 1]
+    if broken:
+        return BAD_POINTER
+    first, last = uint64(indptr[0]), uint64(indptr[-1])
+    if first == last:
+        return CANONICAL
+    # One flat loop vectorises. It also counts the falls from one row to the next.
+    least = most = indices[first]
+    for k in range(first + uint64(1), last):
+        least, most = min(least, indices[k]), max(most, indices[k])
+        falls += indices[k] <= indices[k - uint64(1)]
+    for i in range(1, indptr.size - 1):
+        if indptr[0] < indptr[i] < indptr[i + 1]:
+            falls -= indices[indptr[i]] <= indices[indptr[i] - 1]
+    if least < 0 or most >= n:
+        return BAD_INDEX
+    return UNSORTED if falls else CANONICAL
+
+
+@Kernel
+def gather_rows(columns: Stored, rows: Indices, out: Out) -> None:
+    """Set ``out = columns.T[rows]``."""
+    n = len(columns)
+    for first in range(0, n - n % _BAND, _BAND):
+        for i in range(uint64(rows.size)):
+            row = uint64(rows[i])
+            for j in range(_BAND):
+                out[i, uint64(first + j)] = columns[uint64(first + j), row]
+    for i in range(uint64(rows.size)):
+        for j in range(uint64(n - n % _BAND), uint64(n)):
+            out[i, j] = columns[j, uint64(rows[i])]

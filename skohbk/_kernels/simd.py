@@ -1,0 +1,183 @@
+"""Four-lane arithmetic and prefetching for the kernels.
+
+The compiler's own vectoriser spends as long entering and leaving a loop as a row of
+ten features takes, and may sum in a different order in each copy of the loop. Spelling
+the lanes out is quicker, and fixes the rounding.
+
+A loop body is written once, for a value `like` that is either `wide(...)` or a float:
+`load` returns the same kind, and ``+``, ``-`` and ``*`` mix the two. Offsets count
+elements from the start of a contiguous array of any shape, and are not checked.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_model,
+    type_callable,
+)
+
+from .compiling import helper
+
+LANES = 4
+
+_INT = ir.IntType(32)
+_DOUBLE = ir.DoubleType()
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
+
+
+class _WideType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("skohbk_wide")
+
+
+_WIDE = _WideType()
+
+
+@register_model(_WideType)
+class _WideModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _widen(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    single = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(_INT, LANES)(None))
+
+
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, offset: Any
+) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(data, [offset])
+
+
+@intrinsic
+def wide(typing_context: Any, value: Any) -> Any:
+    """Return `value` in every lane."""
+    return _WIDE(types.float64), lambda _, builder, __, args: _widen(builder, args[0])
+
+
+@intrinsic
+def total(typing_context: Any, value: Any) -> Any:
+    """Return the sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, c, d = (builder.extract_element(args[0], _INT(k)) for k in range(LANES))
+        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
+
+    return types.float64(_WIDE), generate
+
+
+@intrinsic
+def load(typing_context: Any, like: Any, array: Any, offset: Any) -> Any:
+    """Read as many elements as `like` has lanes, in double precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, array, *args[1:])
+        stored = context.get_data_type(array.dtype)
+        if like == _WIDE:
+            stored = ir.VectorType(stored, LANES)
+        address = builder.bitcast(address, stored.as_pointer())
+        value = builder.load(address, align=array.dtype.bitwidth // 8)
+        wanted = context.get_value_type(like)
+        return value if stored == wanted else builder.fpext(value, wanted)
+
+    return like(like, array, types.int64), generate
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write the lanes of `value` to an array of doubles."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, array, *args[:2])
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), 8)
+
+    return types.void(array, types.int64, value), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+    """Start loading an element into the cache. Never faults."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(
+            _address(context, builder, array, *args), cgutils.voidptr_t
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(call, [address, _INT(0), _INT(3), _INT(1)])
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
+def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c``, in one instruction where the processor has it."""
+    is_wide = _WIDE in (a, b, c)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if is_wide:
+            args = [_widen(builder, value) for value in args]
+        kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
+        name = f"llvm.fmuladd.v{LANES}f64" if is_wide else "llvm.fmuladd.f64"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, name), args
+        )
+
+    return (_WIDE if is_wide else types.float64)(a, b, c), generate
+
+
+@helper
+def add_product(array: Any, offset: int, a: Any, b: Any) -> None:
+    """Add ``a * b`` to as many elements as `b` has lanes."""
+    store(array, offset, fma(a, b, load(b, array, offset)))
+
+
+@intrinsic
+def to_bits(typing_context: Any, value: Any) -> Any:
+    """Return a float's bit pattern."""
+    signature = types.int64(types.float64)
+    return signature, lambda _, builder, __, args: builder.bitcast(
+        *args, ir.IntType(64)
+    )
+
+
+@intrinsic
+def from_bits(typing_context: Any, bits: Any) -> Any:
+    """Return the float with a bit pattern."""
+    signature = types.float64(types.int64)
+    return signature, lambda _, builder, __, args: builder.bitcast(*args, _DOUBLE)
+
+
+def _define_operator(function: Any, instruction: str) -> None:
+    @type_callable(function)
+    def infer(context: Any) -> Any:
+        def result(a: Any, b: Any) -> Any:
+            return (
+                _WIDE if _WIDE in (a, b) and {a, b} <= {_WIDE, types.float64} else None
+            )
+
+        return result
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(
+            *(_widen(builder, value) for value in args)
+        )
+
+    for pair in ((_WIDE, _WIDE), (_WIDE, types.float64), (types.float64, _WIDE)):
+        lower_builtin(function, *pair)(generate)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")

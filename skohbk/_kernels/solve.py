@@ -1,0 +1,289 @@
+"""Solve a summary for its least-squares coefficients, once or before every row.
+
+The cross-products are factorised as ``R' diag(pivots) R``, by Cholesky's method with
+pivoting and without square roots. Row k of `R` is 1 in column ``chosen[k]``, and 0 in
+those chosen before. A feature that is never chosen depends on the others.
+
+`work` has a row for each of the four vectors named below. Vectors are laid out as in
+`summary`, and their length is a multiple of the lanes.
+"""
+
+from math import inf, sqrt
+from typing import Any
+
+from .._types import EPS, Floats
+from .compiling import Fields, Kernel, Out, Stored, helper, subroutine
+from .simd import LANES, add_product, fma, load, store, total, wide
+from .summary import add_buffer, centre_rows
+
+PIVOTS, LEFT, SCALE, ROW = range(4)  # LEFT: the squares that the chosen leave over
+WORK_ROWS = 4
+_CHOSEN = -inf  # in LEFT
+
+# A feature depends on the others if they explain all but this share of its squares,
+# which is what adding up the products rounds away: a base, and more for each row.
+_RANK_TOLERANCE, _TOLERANCE_PER_ROOT_ROW = 256 * EPS, 8 * EPS
+_JITTER = 4 * EPS  # of a value, relative to its mean: what rounding the input explains
+_CLOSE_ENOUGH = 0.1  # to the best pivot; keeping to the columns' order saves work
+# Updating a factor equals solving afresh while no pivot is near the tolerance, and no
+# row has a part of this size in a new direction.
+_FIRM_PIVOT, _NEW_DIRECTION = 1e-9, 1e-22
+_MOST_UPDATES = 256  # then the factor is renewed, so that rounding cannot build up
+
+
+@Kernel
+def solve(
+    summary_fields: Fields,
+    moments: Floats,
+    products: Floats,
+    factor: Out,
+    chosen: Out,
+    work: Out,
+    vectors: Out,
+    alpha: float,
+    has_intercept: int,
+) -> int:
+    """Put each target's solution in a row of `vectors`, and return the rank."""
+    summary = summary_fields[0]
+    rank = factorise(
+        summary, moments, products, factor, chosen, work, alpha, has_intercept
+    )
+    substitute(factor, chosen, rank, work, vectors)
+    return rank
+
+
+@helper
+def _floor(summary: Any, moments: Any, j: int, ridge: float) -> float:
+    """Return the part of a feature's squares that rounding alone explains."""
+    tolerance = _RANK_TOLERANCE + _TOLERANCE_PER_ROOT_ROW * sqrt(summary.rows)
+    jitter = _JITTER * moments[0, j]
+    return tolerance * (moments[2, j] + ridge) + summary.weight * jitter * jitter
+
+
+@subroutine
+def factorise(
+    summary: Any,
+    moments: Any,
+    products: Any,
+    factor: Any,
+    chosen: Any,
+    work: Any,
+    alpha: float,
+    has_intercept: int,
+) -> int:
+    """Factorise, with the ridge penalty, and return the rank."""
+    n, width, ridge = len(factor), factor.shape[1], alpha * summary.unit
+    pivots, left, scale, row = work[PIVOTS], work[LEFT], work[SCALE], work[ROW]
+    for j in range(width):
+        left[j] = scale[j] = moments[2, j] + (ridge if j < n else 0.0)
+        row[j] = _floor(summary, moments, j, ridge)
+        if j < n and left[j] <= row[j]:
+            scale[j] = 0.0  # constant, and to get no share of any coefficient
+    rank = first = 0  # the columns before `first` are all chosen
+    while True:
+        pick, best = -1, 0.0
+        for j in range(first, n):
+            if left[j] > row[j] and _CLOSE_ENOUGH * left[j] > best * scale[j]:
+                pick, best = j, left[j] / scale[j]
+        if pick < 0:
+            break
+        begin, out = first - first % LANES, factor[rank]
+        for j in range(begin, width):
+            place = j * width + pick if j < pick else pick * width + j
+            store(out, j, load(0.0, products, place))
+        for k in range(rank):
+            _subtract(out, pivots[k] * factor[k, pick], factor[k], begin)
+        pivot = left[pick]
+        for j in range(width):
+            is_open = j >= begin and left[j] != _CHOSEN
+            out[j] = out[j] / pivot if is_open else 0.0
+            left[j] -= pivot * out[j] * out[j]
+        out[pick], left[pick], pivots[rank], chosen[rank] = 1.0, _CHOSEN, pivot, pick
+        rank += 1
+        while first < n and left[first] == _CHOSEN:
+            first += 1
+    if not has_intercept:
+        rank = _add_mean(summary, moments, factor, chosen, rank, work, ridge)
+    return rank
+
+
+@helper
+def _subtract(out: Floats, amount: float, other: Floats, begin: int) -> None:
+    for j in range(begin, out.size, LANES):
+        add_product(out, j, -amount, load(wide(0.0), other, j))
+
+
+@subroutine
+def rotate_in(factor: Any, chosen: Any, rank: int, work: Any, weight: float) -> float:
+    """Add the row in `work` to the factor, by Gentleman's rotations.
+
+    That leaves in the row its residuals from before, and returns their weight.
+    """
+    row, pivots, like = work[ROW], work[PIVOTS], wide(0.0)
+    for k in range(rank):
+        entry, old = row[chosen[k]], factor[k]
+        pivot = pivots[k] + weight * entry * entry
+        kept, gain = pivots[k] / pivot, weight * entry / pivot
+        for j in range(0, row.size, LANES):
+            ours, theirs = load(like, row, j), load(like, old, j)
+            store(row, j, fma(-entry, theirs, ours))
+            store(old, j, fma(gain, ours, kept * theirs))
+        old[chosen[k]], pivots[k], weight = 1.0, pivot, weight * kept
+    return weight
+
+
+@helper
+def _add_mean(
+    summary: Any,
+    moments: Any,
+    factor: Any,
+    chosen: Any,
+    rank: int,
+    work: Any,
+    ridge: float,
+) -> int:
+    """Undo the centring: without an intercept, the mean is one more row to fit."""
+    left, scale, row = work[LEFT], work[SCALE], work[ROW]
+    for j in range(row.size):
+        row[j] = moments[0, j]
+        scale[j] += summary.weight * row[j] * row[j]
+    weight = rotate_in(factor, chosen, rank, work, summary.weight)
+    pick, best = -1, 0.0
+    for j in range(len(factor)):
+        gained = weight * row[j] * row[j]
+        if gained > max(_floor(summary, moments, j, ridge), best * scale[j]):
+            pick, best = j, gained / scale[j]
+    if pick < 0:
+        for j in range(len(factor), row.size):
+            left[j] += weight * row[j] * row[j]
+        return rank
+    for j in range(row.size):
+        factor[rank, j] = row[j] / row[pick]
+    work[PIVOTS, rank], chosen[rank], left[pick] = best * scale[pick], pick, _CHOSEN
+    return rank + 1
+
+
+@helper
+def _dot(a: Floats, b: Floats) -> float:
+    sums = wide(0.0)
+    for j in range(0, a.size, LANES):
+        sums = sums + load(sums, a, j) * load(sums, b, j)
+    return total(sums)
+
+
+@subroutine
+def substitute(factor: Any, chosen: Any, rank: int, work: Any, vectors: Any) -> None:
+    """Find the solutions of least norm, with the features scaled to unit length.
+
+    `vectors` has a row for each target, and then room for the null directions.
+    """
+    n, width, roots = len(factor), factor.shape[1], work[ROW]
+    n_targets = count = len(vectors) - n
+    for j in range(width):
+        roots[j] = sqrt(work[SCALE, j]) if j < n else 0.0
+    for column in range(n + n_targets):
+        if column < n and (work[LEFT, column] == _CHOSEN or roots[column] == 0.0):
+            continue
+        vector = vectors[count if column < n else column - n]
+        for j in range(width):
+            vector[j] = -1.0 if j == column else 0.0
+        for k in range(rank - 1, -1, -1):
+            vector[chosen[k]] = -_dot(factor[k], vector)
+        for j in range(width):
+            vector[j] *= roots[j] / (roots[column] if column < n else 1.0)
+        for k in range(n_targets, count):  # Gram-Schmidt
+            _subtract(vector, _dot(vector, vectors[k]), vectors[k], 0)
+        length = sqrt(_dot(vector, vector))
+        for j in range(width):
+            unit = length if column < n else roots[j]
+            vector[j] = vector[j] / unit if unit else 0.0
+        count += column < n
+
+
+@Kernel
+def predict_and_gather(
+    X: Stored,
+    Y: Floats,
+    weights: Floats,
+    summary_fields: Fields,
+    moments: Out,
+    products: Out,
+    buffer: Out,
+    factor: Out,
+    chosen: Out,
+    work: Out,
+    vectors: Out,
+    alpha: float,
+    has_intercept: int,
+    log: Out,
+) -> None:
+    """Add rows one by one, and log what the solution was just before each.
+
+    ``log[row, target]`` gets the prediction, then the mean squares of the residuals and
+    of the centred targets, then the targets' mean. A row costs O(n^2) where the factor
+    can be updated, and O(n^3) where it must be made afresh.
+    """
+    summary, n, row = summary_fields[0], X.shape[1], work[ROW]
+    rank = updates_left = 0
+    for i in range(len(X)):
+        is_fresh = updates_left == 0
+        weight = summary.unit * summary.growth * (weights[i] if weights.size else 1.0)
+        if has_intercept:
+            weight *= summary.weight / (summary.weight + weight)
+        while True:
+            if is_fresh:
+                rank = factorise(
+                    summary,
+                    moments,
+                    products,
+                    factor,
+                    chosen,
+                    work,
+                    alpha,
+                    has_intercept,
+                )
+                substitute(factor, chosen, rank, work, vectors)
+                is_firm = _is_firm(chosen, rank, work)
+                # A penalty that does not fade with the rows is no update of rank one.
+                is_firm = is_firm and (alpha == 0.0 or summary.growth == 1.0)
+                updates_left = _MOST_UPDATES if is_firm else 1
+            for j in range(row.size):
+                value = X[i, j] if j < n else Y[i, j - n] if j < n + Y.shape[1] else 0.0
+                row[j] = (
+                    (value - moments[0, j]) - moments[1, j] if has_intercept else value
+                )
+            for t in range(Y.shape[1]):
+                log[i, t, 0] = has_intercept * moments[0, n + t] + _dot(row, vectors[t])
+                log[i, t, 1] = work[LEFT, n + t] / summary.weight
+                log[i, t, 2] = moments[2, n + t] / summary.weight
+                log[i, t, 3] = moments[0, n + t]
+            left_weight = rotate_in(factor, chosen, rank, work, weight)
+            is_new = _has_new_direction(work, n, weight)
+            if is_fresh or not is_new:
+                break
+            is_fresh = True
+        for t in range(Y.shape[1]):
+            if not is_fresh:
+                log[i, t, 0] = Y[i, t] - row[n + t]
+            work[LEFT, n + t] += left_weight * row[n + t] * row[n + t]
+        unit = summary.unit
+        centre_rows(X, Y, weights, summary, moments, buffer, i, i + 1)
+        add_buffer(summary, moments, products, buffer, 1, n)
+        is_stale = is_new or summary.unit < unit or left_weight < _FIRM_PIVOT * weight
+        updates_left = 0 if is_stale else updates_left - 1
+
+
+@helper
+def _is_firm(chosen: Any, rank: int, work: Any) -> bool:
+    weak = 0
+    for k in range(rank):
+        weak += work[PIVOTS, k] < _FIRM_PIVOT * work[SCALE, chosen[k]]
+    return weak == 0
+
+
+@helper
+def _has_new_direction(work: Any, n: int, weight: float) -> bool:
+    new = 0
+    for j in range(n):
+        new += weight * work[ROW, j] * work[ROW, j] > _NEW_DIRECTION * work[SCALE, j]
+    return new > 0

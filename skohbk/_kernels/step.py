@@ -1,0 +1,100 @@
+"""From a residual to a step: the scalar arithmetic that all stepping kernels share.
+
+Every such kernel steps over positions `start` to `stop` of a block, reads row
+``order[position]`` (or row `position` if `order` is empty), and returns where it
+stopped and why. Unless that is DONE, the row there has not been learned.
+"""
+
+from math import inf
+from typing import Any
+
+from .compiling import helper
+
+DONE = 0
+BAD_ROW = 1
+DIVERGED = 2
+SURPRISE = 3  # the row lies far outside the scales
+
+# Columns of the optional log, which describes the model just before each row. The
+# iterate may follow them.
+PREDICTION, RECENT_ERROR, RECENT_CHANGE, IS_AVERAGED, IS_PLAIN = range(5)
+LOG_WIDTH = 5
+
+# Squares outside this range leave a step no room in double precision.
+SMALLEST_SQUARE = 1e-280
+LARGEST_SQUARE = 1e280
+TINY = 1e-300  # stands in for a positive number that has underflowed
+_NEGLIGIBLE = 1e-200  # flushed to zero: subnormal numbers are many times slower
+_RECENT = 1 / 16  # the newest row's share in a recent mean, which no lucky row sways
+
+
+@helper
+def admit(
+    monitor: Any, target: float, residual: float, norm: float, damping: float
+) -> tuple[int, float]:
+    """Show a row to the monitor; return a status and the multiple of the row to add.
+
+    `norm` is the row's squared length. The step is the projection on the row's
+    equation if `damping` is zero, and shorter otherwise.
+    """
+    inverse = 1.0 / (norm + damping) if norm > 0.0 else 0.0
+    error, size = abs(residual), abs(target)
+    reach = size * (size * inverse)
+    if not (norm < LARGEST_SQUARE and reach < LARGEST_SQUARE and error < inf):
+        return BAD_ROW, 0.0
+    earned = monitor.allowance * size * (min(size, error) * inverse)
+    credit = monitor.credit + (earned - error * (error * inverse))
+    if not credit >= -TINY:
+        return DIVERGED, 0.0
+    monitor.credit = credit
+    if size > 0.0 and norm > 0.0:
+        monitor.largest_reach = max(monitor.largest_reach, reach + TINY)
+    monitor.steps += 1.0
+    monitor.error_sum += error
+    monitor.target_sum += target
+    monitor.deviation_sum += abs(target - monitor.target_mean)
+    change = abs(target - monitor.last_target)
+    monitor.recent_error += _RECENT * (error + TINY - monitor.recent_error)
+    monitor.recent_change += _RECENT * (change + TINY - monitor.recent_change)
+    monitor.last_target = target
+    return DONE, inverse * residual
+
+
+@helper
+def note(log: Any, position: int, prediction: float, monitor: Any) -> None:
+    """Fill a row of the log."""
+    log[position, PREDICTION] = prediction
+    log[position, RECENT_ERROR] = monitor.recent_error
+    log[position, RECENT_CHANGE] = monitor.recent_change
+
+
+@helper
+def flushed(value: float) -> float:
+    """Return `value`, or zero if it is on its way to the subnormal range."""
+    return value if abs(value) > _NEGLIGIBLE else 0.0
+
+
+@helper
+def adaptive_step(
+    ball: Any, residual: float, norm: float, overlap: float
+) -> tuple[float, float]:
+    """Return the step length and momentum that together minimise the error.
+
+    `overlap` is the row's product with the last step. The error's own product with
+    that step is known: zero after a full projection, a fixed share otherwise.
+    """
+    relaxation, last = ball.relaxation, ball.last_step_norm
+    step, beta, undone, noise_gain = residual / norm, 0.0, 0.0, 1.0
+    if last > SMALLEST_SQUARE:
+        cosine2 = (overlap / last) * (overlap / norm)
+        # Nearly parallel rows amplify noise, and each step inherits the last one's.
+        amplified = 1.0 + cosine2 * ball.noise_gain
+        if amplified < ball.noise_limit * (1.0 - cosine2):
+            noise_gain = amplified / (1.0 - cosine2)
+            share = (1.0 - relaxation) / relaxation
+            step = (residual - share * overlap) / (norm * (1.0 - cosine2))
+            beta = share - step * (overlap / last)
+            undone = share * last
+    ball.noise_gain = noise_gain
+    ball.last_step_norm = relaxation**2 * (step * residual + beta * undone)
+    return relaxation * step, relaxation * beta

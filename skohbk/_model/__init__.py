@@ -1,0 +1,1 @@
+"""The one door to the solver, `Model`, and what stands behind it."""

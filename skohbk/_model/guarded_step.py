@@ -1,0 +1,274 @@
+"""The state of the safeguarded step: an iterate, a scaler and an averager.
+
+Centred rows are incoherent, so momentum has nothing left to offer but a longer step.
+This step takes that length at once and keeps no velocity, so it cannot diverge.
+"""
+
+from collections.abc import Callable
+from math import inf, log, sqrt
+from typing import Any, Self
+
+import numpy as np
+
+from .._data.moments import Moments, pool
+from .._kernels import dense, sparse
+from .._kernels.compiling import Kernel
+from .._kernels.guarded import SNAPSHOT_PACE
+from .._kernels.part import Part, require_intact
+from .._safeguards.averager import Averager
+from .._safeguards.modes import Mode
+from .._safeguards.monitor import SURVEY_ROWS, Monitor
+from .._safeguards.scaler import Scaler
+from .._types import Floats, Indices, Linear
+from .heavy_ball import restorer
+from .settings import Settings
+
+_LONGEST_STEP = 1.5  # projections; at 2, a step would gain nothing
+# Tempering adds this many typical squared norms to a row's own, times the noise share.
+# A little keeps quiet rows from being fitted to their noise. Growing without limit, it
+# turns the 1 / |row|^2 weighting of projections into least squares.
+_TRACKING_TEMPER, _FIRST_TEMPER, _TEMPER_RATE = 0.5, 1.5, 0.7
+_ABSURD = 2.0  # a column that sways predictions by this many spreads of the target
+_OUTLIER_SHARE = 1 / 16  # the most that one value adds to a tracked column's squares
+_SCALE_MEMORY = 16  # half-lives; scales must outlast a pause in the signal
+
+
+class GuardedStep(Part):
+    """Projections on centred and scaled rows, shortened to suit the noise.
+
+    For sparse rows, all arrays hold only the `columns` that have turned up, so that
+    empty ones cost nothing. `slots` has each column's place there, plus one.
+    """
+
+    has_intercept: float = 0.0
+    is_anchored: float = 0.0  # held to pass through the mean measurement
+    offset: float = 0.0  # these two: see `_kernels.guarded`
+    aside: float = 0.0
+    gain: float = 1.0
+    temper: float = 0.0
+    ridge: float = 0.0  # alpha, in the units of the scaled rows
+    load_sum: float = 0.0  # a load is a row's weighted squared norm
+    load_rows: float = 0.0
+    typical_load: float = 0.0
+    forgetting_since: float = inf
+    refreshed_at: float = 0.0
+
+    arrays = ("coef",)
+
+    def __init__(self, n_features: int, columns: Indices | None) -> None:
+        """Start at zero: for dense rows, or for sparse ones that have used `columns`."""
+        super().__init__()
+        is_sparse = columns is not None
+        self.coef, self.averager = np.zeros(n_features), Averager(n_features)
+        used = n_features if columns is None else columns.size
+        self.scaler = Scaler(n_features, is_sparse, used)
+        self.slots, self.columns = (
+            np.zeros(is_sparse * n_features, np.int32) for _ in range(2)
+        )
+        if columns is not None:
+            self.slots[columns], self.columns[:used] = np.arange(used) + 1, columns
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it is laid out for sparse rows."""
+        return bool(self.scaler.is_sparse)
+
+    @property
+    def used(self) -> int:
+        """Columns in the arrays."""
+        return int(self.scaler.used)
+
+    def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
+        """Return the kernel, and the arguments in which it takes this state."""
+        scaler, averager = self.scaler, self.averager
+        scales = (
+            scaler.record,
+            scaler.centre,
+            scaler.metric,
+            scaler.sums,
+            scaler.squares,
+        )
+        average = averager.record, averager.coef, averager.column_weights
+        state = self.record, self.coef, *scales, *average
+        if self.is_sparse:
+            return sparse.guarded, (*state, scaler.presence, self.slots, self.columns)
+        return dense.guarded, state
+
+    def packed(self, values: Floats) -> Floats:
+        """Return one value for each column in use, given one for each feature."""
+        return values[self.columns[: self.used]] if self.is_sparse else values
+
+    def unpacked(self, values: Floats) -> Floats:
+        """Undo `packed`, with zeros for the other features."""
+        if not self.is_sparse:
+            return values
+        spread = np.zeros(self.coef.size)
+        spread[self.columns[: self.used]] = values[: self.used]
+        return spread
+
+    def _iterate_at(self, places: Any) -> Linear:
+        scaler, coef = self.scaler, self.coef[places]
+        if self.is_sparse:
+            aside = self.aside * scaler.metric[places] * scaler.centre[places]
+            return Linear(coef + aside, self.offset)
+        intercept = self.has_intercept and self.offset - scaler.centre @ self.coef
+        return Linear(coef.copy(), intercept)
+
+    def iterate(self) -> Linear:
+        """Return the iterate."""
+        coef, intercept = self._iterate_at(slice(self.used))
+        return Linear(self.unpacked(coef), intercept)
+
+    def estimate(self, columns: Indices | None = None) -> Linear:
+        """Return the average if there is one, or else the iterate; or some columns."""
+        places: Any = slice(self.used) if columns is None else columns
+        if self.is_sparse and columns is not None:
+            places = self.slots[columns] - 1  # the last place is empty if any column is
+        coef, intercept = self.averager.blend(self._iterate_at(places), places)
+        return Linear(self.unpacked(coef) if columns is None else coef, intercept)
+
+    def _place(self, coef: Floats, intercept: float) -> None:
+        """Put the iterate on packed coefficients."""
+        at_centre = self.scaler.centre[: coef.size] @ coef
+        if self.is_anchored:
+            intercept = self.scaler.target_centre - at_centre
+        self.coef[: coef.size], self.aside = coef, 0.0
+        self.offset = self.has_intercept * intercept + (not self.is_sparse) * at_centre
+
+    def rest_on(self, model: Linear) -> None:
+        """Put the iterate, and any average, on `model`."""
+        coef = self.packed(model.coef)
+        self._place(coef, model.intercept)
+        if self.averager.is_on:
+            self.averager.rest_on(Linear(coef, model.intercept), self.averager.age)
+
+    def refresh(
+        self, moments: Moments | None, settings: Settings, monitor: Monitor
+    ) -> None:
+        """Take the centre and scales from packed `moments`; predictions stay."""
+        if moments is not None:
+            iterate = self._iterate_at(slice(self.used))
+            self.averager.discount_columns(self.scaler.freeze(moments, settings.alpha))
+            # Least squares passes through the mean measurement. Holding the iterate
+            # there keeps a free intercept from absorbing the trend of ordered rows.
+            self.is_anchored = self.averager.is_on and self.has_intercept
+            self._place(*iterate)
+        self.refreshed_at = monitor.steps
+        self.scaler.schedule(monitor.steps)
+
+    def refresh_on_schedule(self, settings: Settings, monitor: Monitor) -> None:
+        """Take the scales from the rows so far, if that is affordable."""
+        moments = self.scaler.moments() if self.scaler.can_afford_refresh else None
+        if moments and settings.halflife:
+            elapsed = (monitor.steps - self.refreshed_at) / settings.halflife
+            kept = max(0.5 ** (elapsed / _SCALE_MEMORY), SURVEY_ROWS / moments.rows)
+            moments = moments._replace(
+                rows=moments.rows * min(1, kept), weight=moments.weight * min(1, kept)
+            )
+        self.refresh(moments, settings, monitor)
+
+    def absorb_surprise(
+        self, row: Moments, settings: Settings, monitor: Monitor
+    ) -> None:
+        """Refresh for a packed row that lies far outside the frozen scales."""
+        before, scaler = self.scaler.moments(), self.scaler
+        coef, intercept = self._iterate_at(slice(self.used))
+        error = abs(row.target_mean - intercept - coef @ row.mean)
+        if before and not self.averager.is_on:
+            # A tracker must soon forget the row, and so must its scales. If more such
+            # rows follow, the scales catch up geometrically.
+            squares = before.variance * before.weight / row.weight
+            reach = np.where(squares > 0, np.sqrt(_OUTLIER_SHARE * squares), inf)
+            gap = np.clip(row.mean - before.mean, -reach, reach)
+            row = row._replace(mean=before.mean + gap)
+        scaler.surprised_at, scaler.row_is_known = monitor.steps, True
+        self.refresh(pool(before, row), settings, monitor)
+        if error > _ABSURD * monitor.spread:
+            self.rein_in(monitor.spread)
+
+    def rein_in(self, spread: float) -> None:
+        """Cut back coefficients that are absurd at their columns' true scales."""
+        coef, intercept = self._iterate_at(slice(self.used))
+        scaler, used = self.scaler, self.used
+        limit = _ABSURD * spread * np.sqrt(scaler.metric[:used])
+        cut = np.clip(coef, -limit, limit)
+        self._place(cut, intercept + scaler.centre[:used] @ (coef - cut))
+
+    def pass_through_mean(self) -> None:
+        """Project on the mean measurement.
+
+        Scaled steps would otherwise scatter the error along the mean over every column.
+        """
+        scaler, (coef, _) = self.scaler, self._iterate_at(slice(self.used))
+        centre, metric = scaler.centre[: self.used], scaler.metric[: self.used]
+        error = scaler.target_centre - centre @ coef
+        if not self.has_intercept:
+            coef += error / (1 + scaler.centre_norm) * metric * centre
+        self._place(coef, error)
+
+    def tune(self, settings: Settings, mode: Mode, monitor: Monitor) -> None:
+        """Set the length of the steps to come."""
+        relaxation, unknowns = settings.relaxation, monitor.dimension
+        beta = 0.0 if settings.beta == "adaptive" else settings.beta
+        gain = min(relaxation / (1 - beta), max(relaxation, _LONGEST_STEP))
+        temper = _TRACKING_TEMPER * monitor.noise_share
+        if mode.averaged:
+            growth = _TEMPER_RATE * sqrt(self.averager.age / unknowns)
+            gain, temper = relaxation, monitor.noise_share * max(_FIRST_TEMPER, growth)
+        elif mode.forgetting and settings.halflife:
+            # A step of unknowns / memory forgets as a weighted mean of `memory` does.
+            age = (monitor.steps - self.forgetting_since) / settings.halflife
+            memory = settings.halflife / log(2) * (1 - 0.5**age)
+            memory += unknowns * 0.5**age
+            gain, evenness = relaxation, 1.0
+            if self.load_rows:
+                evenness = self.load_sum / self.load_rows / self.typical_load
+            temper = max(temper, (gain * memory / unknowns - 1) * evenness)
+        self.gain, self.temper, self.ridge = gain, temper, 0.0
+        if settings.alpha and self.used:
+            self.ridge = settings.alpha / np.mean(1 / self.scaler.metric[: self.used])
+
+    def checkpoint(self, columns: Indices, n_rows: int) -> Callable[[], None] | None:
+        """Return how to undo sparse rows, if they can change only their `columns`."""
+        scaler, averager, used = self.scaler, self.averager, self.used
+        pace = min(SNAPSHOT_PACE, averager.age / SNAPSHOT_PACE)
+        if averager.is_on and averager.work + columns.size >= pace * used:
+            return None
+        newcomers = np.arange(used, min(used + columns.size, self.coef.size))
+        places = np.append(self.slots[columns] - 1, newcomers)
+        arrays = (self.coef, self.columns, *(getattr(scaler, a) for a in scaler.arrays))
+        numbers = [(part.numbers, slice(None)) for part in (self, scaler, averager)]
+        return restorer(
+            [(self.slots, columns), *((a, places) for a in arrays), *numbers]
+        )
+
+    def copy(self, live: int | None = None) -> Self:
+        """Return a copy, in the time of the columns in use."""
+        live = self.used if self.is_sparse else None
+        twin = super().copy(live)
+        twin.scaler, twin.averager = self.scaler.copy(live), self.averager.copy(live)
+        twin.slots, twin.columns = self.slots.copy(), self.columns.copy()
+        return twin
+
+    def save(self, live: int | None = None) -> dict[str, Any]:
+        """Return plain values and arrays, for the columns in use."""
+        return super().save(self.used) | {
+            "columns": self.columns[: self.used] if self.is_sparse else None,
+            "scaler": self.scaler.save(self.used),
+            "averager": self.averager.save(self.used),
+        }
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any], n_features: int) -> Self:
+        """Undo `save`."""
+        columns = saved["columns"]
+        if columns is not None:
+            distinct = np.intersect1d(columns, np.arange(n_features))
+            require_intact(distinct.shape == columns.shape, "the list of columns")
+        step = cls(n_features, columns)
+        layout = step.used, step.is_sparse
+        for part, values in ((step, saved), (step.averager, saved["averager"])):
+            part.load(values, layout[0])
+        step.scaler.load(saved["scaler"], layout[0])
+        require_intact((step.scaler.used, step.is_sparse) == layout, "the scaler")
+        return step

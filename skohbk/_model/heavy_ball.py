@@ -1,0 +1,120 @@
+"""The state of the paper's step: an iterate and its velocity."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._kernels import dense, epochs, sparse
+from .._kernels.compiling import Kernel
+from .._kernels.part import Part
+from .._safeguards.monitor import Monitor
+from .._types import Floats, Indices, Linear
+from .settings import Settings
+
+_NOISE_LIMIT = 1e4  # the most that adaptive momentum may amplify noise, in energy
+# Momentum may leave this many times the squared residuals that a run without it can.
+SLACK, _ADAPTIVE_SLACK = 5.0, _NOISE_LIMIT**2
+
+
+class HeavyBall(Part):
+    """Algorithm 1, on dense or sparse rows.
+
+    For dense rows, `table` has a row of coefficients and a row of velocities. For
+    sparse ones it has a row for each feature, which the sparse kernel describes.
+    """
+
+    beta: float = 0.0
+    relaxation: float = 1.0
+    alpha: float = 0.0
+    has_intercept: float = 0.0
+    intercept: float = 0.0
+    velocity: float = 0.0  # the intercept's
+    is_sparse: float = 0.0
+    velocity_unit: float = 1.0  # these two: see `epochs`
+    epoch: float = 0.0
+    noise_limit: float = 0.0  # these three: see `adaptive_step`; zero for a fixed beta
+    noise_gain: float = 0.0
+    last_step_norm: float = 0.0
+
+    arrays = ("table",)
+
+    def __init__(self, n_features: int, is_sparse: bool) -> None:
+        super().__init__()
+        self.table = np.zeros((n_features, 2) if is_sparse else (2, n_features))
+        self.is_sparse = is_sparse
+
+    def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
+        """Return the kernel, and the arguments in which it takes this state."""
+        kernel = sparse.heavy_ball if self.is_sparse else dense.heavy_ball
+        return kernel, (self.record, self.table)
+
+    def motion(self, columns: Indices | slice = slice(None)) -> tuple[Floats, Floats]:
+        """Return coefficients and their velocities."""
+        if not self.is_sparse:
+            return self.table[0, columns].copy(), self.table[1, columns].copy()
+        rest, stored = self.table[columns].T
+        velocities = epochs.decode(stored, self.velocity_unit, self.epoch)
+        return rest - self.beta / (1 - self.beta) * velocities, velocities
+
+    def estimate(self, columns: Indices | slice = slice(None)) -> Linear:
+        """Return the iterate, or some of its coefficients."""
+        return Linear(self.motion(columns)[0], self.intercept)
+
+    iterate = estimate
+
+    def set_motion(self, coef: Floats, velocities: Floats, is_sparse: bool) -> None:
+        """Write the table, in the form for one kind of rows."""
+        self.is_sparse, self.velocity_unit, self.epoch = is_sparse, 1.0, 0.0
+        if is_sparse:
+            rest = coef + self.beta / (1 - self.beta) * velocities
+            self.table = np.column_stack([rest, epochs.encode(velocities)])
+        else:
+            self.table = np.array([coef, velocities])
+
+    def rest_on(self, model: Linear) -> None:
+        """Stand still at `model`."""
+        self.set_motion(model.coef, np.zeros(model.coef.size), bool(self.is_sparse))
+        self.intercept, self.velocity, self.last_step_norm = model.intercept, 0.0, 0.0
+
+    def configure(self, settings: Settings, monitor: Monitor) -> None:
+        """Take on settings, keeping the momentum."""
+        beta = 0.0 if settings.beta == "adaptive" else settings.beta
+        motion = self.motion() if monitor.steps and beta != self.beta else None
+        self.beta, self.relaxation, self.alpha = (
+            beta,
+            settings.relaxation,
+            settings.alpha,
+        )
+        if motion:
+            self.set_motion(*motion, bool(self.is_sparse))
+        self.has_intercept = settings.fit_intercept
+        if not settings.fit_intercept:
+            self.intercept = self.velocity = 0.0
+        self.noise_limit = _NOISE_LIMIT * (settings.beta == "adaptive")
+        self.last_step_norm = 0.0
+
+    def open_account(self, monitor: Monitor) -> None:
+        """Restart the divergence check from the iterate's length."""
+        coef = self.table[:, 0] if self.is_sparse else self.table[0]
+        speed = 0.0 if self.is_sparse else self.table[1] @ self.table[1]
+        length = coef @ coef + speed + self.intercept**2 + self.velocity**2
+        slack = _ADAPTIVE_SLACK if self.last_step_norm or self.noise_limit else SLACK
+        monitor.open_account(length, self.relaxation, slack)
+
+    def checkpoint(self, columns: Indices, n_rows: int) -> Callable[[], None] | None:
+        """Return how to undo sparse rows, if they can change only their `columns`."""
+        if epochs.may_wipe_within(self, n_rows):
+            return None
+        return restorer([(self.table, columns), (self.numbers, slice(None))])
+
+
+def restorer(pieces: list[tuple[Any, Any]]) -> Callable[[], None]:
+    """Return a function that puts back what ``array[places]`` now holds, for each."""
+    saved = [(array, places, array[places].copy()) for array, places in pieces]
+
+    def restore() -> None:
+        for array, places, values in saved:
+            array[places] = values
+
+    return restore

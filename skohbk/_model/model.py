@@ -1,0 +1,459 @@
+"""The one door to the solver: learn, estimate, fork, merge, save."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from threading import RLock
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._data import products
+from .._data.checks import Schema
+from .._data.moments import Moments
+from .._data.rows import Batch, Block, Rows
+from .._errors import out_of_range
+from .._kernels.part import require_intact
+from .._kernels.step import LOG_WIDTH, PREDICTION
+from .._safeguards import summary as summaries
+from .._safeguards.modes import PLAIN, Mode
+from .._safeguards.monitor import DOUBLE_ROUNDING, SINGLE_ROUNDING
+from .._safeguards.summary import Summary
+from .._types import Floats, Indices, Linear
+from . import choice
+from .recovery_run import RecoveryRun
+from .run import NO_LOG, Run
+from .settings import RecoverySettings, Settings
+
+OnRows = Callable[[int], object] | None
+# Copying a wide model costs more than a sparse batch with this many times fewer entries
+# than the model has columns, beyond the few thousand that are always cheap.
+_COPY_RATIO, _CHEAP_COLUMNS = 16, 4096
+_TRACED_ROWS = 128  # at a time; judging their iterates costs the square of this
+
+
+class Estimate(NamedTuple):
+    """What a model publishes, for each target. Nothing may change it."""
+
+    models: list[Linear]
+    exact: list[bool]  # whether it is the summary's solution
+
+
+class Model:
+    """A run for each target, and perhaps one summary for all.
+
+    Once others can see a model, it changes only in `learn` and in `OneRow`: by a single
+    kernel call for each part, under `lock`. All else is done to a fork, which takes the
+    model's place if nothing fails.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        settings: Any,
+        is_sparse: bool = False,
+        origins: Sequence[Linear] | None = None,
+        summarise: bool = True,
+    ) -> None:
+        """Start at zero or at `origins`; with a summary only if `summarise`."""
+        n, kind = (
+            schema.n_features,
+            Run if isinstance(settings, Settings) else RecoveryRun,
+        )
+        self.schema, self.settings = schema, settings
+        self.summary: Summary | None = None
+        if kind is Run and settings.keeps_summary(n) and summarise:
+            self.summary, is_sparse = Summary(n, schema.n_targets), False
+            self.summary.set_halflife(settings.halflife)
+        starts: Sequence[Any] = origins or [None] * schema.n_targets
+        self.runs: list[Any] = [kind(n, settings, is_sparse, start) for start in starts]
+        # While the summary's answer is sure to be published, the runs take no steps.
+        self.paused_at = 0.0 if self._summary_rules() else None
+        self._reset()
+
+    def _reset(self) -> None:
+        self.lock, self.shares_summary = RLock(), False
+        self.pinned: Estimate | None = None  # the answer of `fit`, until the next row
+        self.cached: Estimate | None = None
+
+    def _summary_rules(self) -> bool:
+        settings = self.settings
+        return bool(self.summary) and (
+            settings.exact is True or settings.is_regularised
+        )
+
+    @property
+    def rows_seen(self) -> int:
+        """Rows of positive weight learned, counted again in each sweep."""
+        with self.lock:
+            steps = max(run.monitor.steps for run in self.runs)
+            if self.summary and self.paused_at is not None:
+                steps += self.summary.rows - self.paused_at
+        return int(steps)
+
+    @property
+    def modes(self) -> list[Mode]:
+        """Each target's safeguards."""
+        return [run.mode for run in self.runs]
+
+    @property
+    def settled_at(self) -> float:
+        """The step at which all residuals reached rounding level, or infinity."""
+        return max(run.monitor.settled_at for run in self.runs)
+
+    @property
+    def is_assisted(self) -> bool:
+        """Whether the estimate comes from a safeguard, on which beta has no effect."""
+        modes = self.modes
+        return any(m.averaged or m.forgetting for m in modes) or (
+            bool(self.summary) and any(self.estimate().exact)
+        )
+
+    def fork(self, summary: Summary | None = None) -> Self:
+        """Return a copy that can learn on its own; or one that shares `summary`."""
+        twin = object.__new__(type(self))
+        with self.lock:
+            twin.__dict__.update(self.__dict__)
+            twin.runs = [run.copy() for run in self.runs]
+            twin.summary = summary or (self.summary and self.summary.copy())
+        twin._reset()
+        return twin
+
+    def estimate(self) -> Estimate:
+        """Return the coefficients and intercepts, worked out at most once a change."""
+        with self.lock:
+            if self.cached is None:
+                self.cached = self.pinned or self._choose()
+            return self.cached
+
+    def pin(self, estimate: Estimate) -> None:
+        """Have a fork publish `estimate` until it learns another row."""
+        self.pinned = self.cached = estimate
+
+    def _choose(self) -> Estimate:
+        summary, settings = self.summary, self.settings
+        if not (summary and summary.rows):
+            return Estimate(
+                [run.estimate() for run in self.runs], [False] * len(self.runs)
+            )
+        solution = summary.solve(settings.alpha, settings.fit_intercept)
+        estimate = Estimate([], [])
+        for k, run in enumerate(self.runs):
+            exact = self.paused_at is not None or not choice.prefers_iterate(
+                run, solution, k, summary.rows
+            )
+            solved = Linear(solution.coef[k], solution.intercept.item(k))
+            estimate.models.append(solved if exact else run.estimate())
+            estimate.exact.append(exact)
+        return estimate
+
+    def predict(self, rows: Rows) -> Floats:
+        """Return a row of predictions for each target, in O(non-zeros) if sparse."""
+        columns = self._few_columns(rows)
+        if columns is None or self.cached or self.pinned:
+            return products.predict(rows, self.estimate().models)
+        with self.lock:
+            models = [run.estimate(columns) for run in self.runs]
+        X = rows.source
+        arrays = (X.data, np.arange(columns.size), X.indptr)
+        return products.predict(
+            Rows(csr_array(arrays, (X.shape[0], columns.size))), models
+        )
+
+    def _few_columns(self, rows: Rows) -> Indices | None:
+        if not rows.sparse or len(rows.labels):
+            return None
+        columns: Indices = rows.source.indices
+        is_few = 0 < _COPY_RATIO * columns.size < rows.n_features - _CHEAP_COLUMNS
+        return columns if is_few and columns.size == rows.source.indptr[-1] else None
+
+    def learn(
+        self,
+        batch: Batch,
+        settings: Any,
+        out: Floats | None = None,
+        on_rows: OnRows = None,
+        is_own: bool = False,
+    ) -> Self:
+        """Return the model after a batch. If this raises, the model is as it was.
+
+        Row k of `out` receives target k's predictions, each from before its row. A model
+        that `is_own` has not been shown to anyone, and need not be kept.
+        """
+        if settings == self.settings and out is None and self._learn_in_place(batch):
+            return self
+        model = self if is_own else self.fork()
+        model.configure(settings)
+        if out is None or batch.counted_rows() is None:
+            model.advance(batch, batch.counted_rows(), out, on_rows)
+            return model
+        assert batch.weights is not None
+        counted = batch.weights > 0
+        for rows in np.split(
+            np.arange(counted.size), np.flatnonzero(np.diff(counted)) + 1
+        ):
+            part = out[:, rows[0] : rows[-1] + 1]
+            if counted[rows[0]]:
+                model.advance(batch, rows, part, on_rows)
+            else:
+                part[:] = products.predict(batch.rows, model.estimate().models, rows)
+        return model
+
+    def _learn_in_place(self, batch: Batch) -> bool:
+        """Learn a few sparse rows without copying the columns that they do not store."""
+        columns = self._few_columns(batch.rows)
+        if columns is None or self.pinned or not batch.rows.is_canonical:
+            return False
+        order = batch.counted_rows()
+        with self.lock:
+            undos = [run.checkpoint(columns, batch.rows.n_rows) for run in self.runs]
+            if not all(undos):
+                return False
+            self.cached, is_done = None, False
+            try:
+                is_done = all(
+                    run.try_routine(
+                        block, batch.targets_of(block, k), batch.weights_of(block)
+                    )
+                    for block in batch.rows.blocks(order)
+                    for k, run in enumerate(self.runs)
+                )
+            finally:
+                if not is_done:
+                    for undo in undos:
+                        undo()
+        return is_done
+
+    def configure(self, settings: Any) -> None:
+        """Apply settings to a fork, keeping what it has learned."""
+        if settings == self.settings:
+            return
+        previous, summary = self.settings, self.summary
+        keeps = isinstance(settings, Settings) and settings.keeps_summary(
+            self.schema.n_features
+        )
+        if (
+            keeps
+            and settings.exact is True
+            and previous.exact is not True
+            and not summary
+        ):
+            warn_of_missing_summary()
+        published = self.estimate() if summary else None
+        self.settings, self.cached = settings, None
+        for run in self.runs:
+            run.configure(settings)
+        if summary and published:
+            summary.set_halflife(settings.halflife)
+            if not (keeps and self._summary_rules()):
+                self._hand_over(published, every_target=not keeps)
+            elif self.paused_at is None:
+                self.paused_at = summary.rows
+            self.summary = summary if keeps else None
+
+    def _hand_over(self, published: Estimate, every_target: bool) -> None:
+        """Put the runs where the summary is, since they are to be relied on again."""
+        assert self.summary is not None
+        missed = 0.0 if self.paused_at is None else self.summary.rows - self.paused_at
+        self.paused_at = None
+        for k, (model, exact) in enumerate(zip(*published, strict=True)):
+            if exact and (missed or every_target):
+                self.adopt(
+                    k, model, self.summary.column_moments(k), missed, stalled=True
+                )
+
+    def adopt(
+        self,
+        target: int,
+        model: Linear,
+        moments: Moments | None,
+        steps: float,
+        stalled: bool,
+    ) -> None:
+        """Rest a fork on a model that `steps` found elsewhere, on rows of `moments`."""
+        self.runs[target].adopt(model, moments, steps, stalled)
+        self.cached = None
+
+    def advance(
+        self,
+        batch: Batch,
+        order: Indices | None = None,
+        out: Floats | None = None,
+        on_rows: OnRows = None,
+    ) -> None:
+        """Teach a fork the rows named by `order`, or all; `out` is as in `learn`."""
+        done, self.cached = 0, None
+        for block in self.blocks(batch, order):
+            if out is None:
+                self.step_over(batch, block)
+                self.summarise(batch, block)
+            else:
+                out[:, done : done + block.size] = self._predict_and_learn(batch, block)
+            done += block.size
+            if on_rows:
+                on_rows(block.size)
+
+    def blocks(self, batch: Batch, order: Indices | None) -> Any:
+        """Return the batch's blocks, in the form that this model learns from."""
+        return batch.rows.blocks(order, dense=bool(self.summary), canonical=True)
+
+    def step_over(
+        self,
+        batch: Batch,
+        block: Block,
+        width: int = 0,
+        targets: Sequence[int] | None = None,
+    ) -> list[Floats]:
+        """Advance the runs of `targets`, or all; return their logs, of `width`."""
+        if self.paused_at is not None:
+            return []
+        is_single = np.float32 in (block.arrays[0].dtype, batch.targets.dtype)
+        weights, logs, self.cached = batch.weights_of(block), [], None
+        for k in range(len(self.runs)) if targets is None else targets:
+            run = self.runs[k]
+            logs.append(np.zeros((block.size, width)) if width else NO_LOG)
+            run.monitor.resolution = SINGLE_ROUNDING if is_single else DOUBLE_ROUNDING
+            run.advance(block, batch.targets_of(block, k), weights, logs[-1])
+        return logs
+
+    def summarise(self, batch: Batch, block: Block, predict: bool = False) -> Any:
+        """Add a block to the summary, if any; return its log if asked to `predict`."""
+        if self.summary is None:
+            return None
+        rows, log = (
+            (*block.arrays, batch.targets_of(block), batch.weights_of(block)),
+            None,
+        )
+        if predict:
+            settings = self.settings
+            log = self.summary.predict_and_add(
+                *rows, settings.alpha, settings.fit_intercept
+            )
+        else:
+            self.summary.add(*rows)
+        if not self.summary.is_in_range():
+            batch.require_finite()
+            if self.paused_at is not None:
+                raise out_of_range()
+            self.summary = log = None  # the runs square less, and may yet cope
+        return log
+
+    def _predict_and_learn(self, batch: Batch, block: Block) -> Floats:
+        summary = self.summary
+        if summary is None or self.paused_at is not None:
+            logs = self.step_over(batch, block, LOG_WIDTH)
+            return self.published(logs, self.summarise(batch, block, predict=True))
+        before = summary.solve(0.0, self.settings.fit_intercept)
+        fits = choice.fits_exactly(before)
+        traced = [k for k, mode in enumerate(self.modes) if mode == PLAIN and fits[k]]
+        if traced and block.size > _TRACED_ROWS:
+            head, tail = block.split(_TRACED_ROWS)
+            pieces = [self._predict_and_learn(batch, head)]
+            while tail.size:
+                head, tail = tail.split(_TRACED_ROWS)
+                pieces.append(self._predict_and_learn(batch, head))
+            return np.hstack(pieces)
+        rows, width = summary.rows, LOG_WIDTH + bool(traced) * (summary.n_features + 1)
+        logs = self.step_over(batch, block, width)
+        of_summary = self.summarise(batch, block, predict=True)
+        out = self.published(logs, of_summary)
+        for k in traced if of_summary is not None else ():
+            measured = (
+                block.arrays[0],
+                batch.targets_of(block, k),
+                batch.weights_of(block),
+            )
+            losses = choice.iterate_losses(self.runs[k], before, k, *measured, logs[k])
+            out[k] = choice.predictions(
+                self.runs[k], logs[k], of_summary[:, k], losses, rows
+            )
+        return out
+
+    def published(self, logs: list[Floats], of_summary: Floats | None) -> Floats:
+        """Return each target's predictions, from the logs of the runs and summary."""
+        if of_summary is None:
+            return np.array([log[:, PREDICTION] for log in logs])
+        if not logs:
+            return of_summary[:, :, summaries.PREDICTION].T
+        pairs = enumerate(zip(self.runs, logs, strict=True))
+        return np.array(
+            [choice.predictions(*pair, of_summary[:, k]) for k, pair in pairs]
+        )
+
+    def pooled_summary(self, later: "Model") -> Summary:
+        """Return the summary of this model's rows followed by another's."""
+        assert self.summary and later.summary
+        if later.schema.feature_names != self.schema.feature_names:
+            raise ValueError("The partitions of X differ in their feature names.")
+        pooled = self.summary.followed_by(later.summary)
+        if not pooled.is_in_range():
+            raise out_of_range()
+        return pooled
+
+    def merge(self, later: "Model") -> None:
+        """Add to a fork's summary that of another model, and publish its solution."""
+        assert self.summary
+        rows, self.summary = self.summary.rows, self.pooled_summary(later)
+        if self.paused_at is None:
+            self.paused_at, self.cached = rows, None
+            solved = self.estimate()
+            self._hand_over(solved, every_target=True)
+            self.pin(solved)
+
+    def restarted(self, origins: Sequence[Linear]) -> "Model":
+        """Return a fresh model at `origins` that keeps the count of rows."""
+        if self.summary and self.settings.exact is True:
+            warn_of_missing_summary()
+        model = Model(self.schema, self.settings, origins=origins, summarise=False)
+        for run in model.runs:
+            monitor = run.monitor
+            monitor.steps = monitor.calm_since = self.rows_seen
+            monitor.window_start = monitor.window_end = self.rows_seen
+        return model
+
+    def save(self) -> dict[str, Any]:
+        """Return built-in types and arrays, which later learning leaves alone."""
+        with self.lock:
+            model = self.fork(self.summary if self.shares_summary else None)
+        pinned = self.pinned and ([*map(tuple, self.pinned.models)], self.pinned.exact)
+        return {
+            "schema": self.schema._asdict(),
+            "settings": self.settings._asdict(),
+            "runs": [run.save() for run in model.runs],
+            "summary": model.summary and model.summary.save(),
+            "paused_at": self.paused_at,
+            "pinned": pinned,
+        }
+
+    @classmethod
+    def load(cls, saved: dict[str, Any]) -> Self:
+        """Undo `save`, copying arrays, since they may be read-only maps."""
+        schema = Schema(**saved["schema"])
+        kind = Settings if "exact" in saved["settings"] else RecoverySettings
+        n, settings = schema.n_features, kind(**saved["settings"])
+        model = cls(schema, settings, is_sparse=True, summarise=False)
+        require_intact(len(saved["runs"]) == schema.n_targets, "the number of targets")
+        model.runs = [model.runs[0].restore(run, n, settings) for run in saved["runs"]]
+        if saved["summary"]:
+            model.summary = Summary(n, schema.n_targets).load(saved["summary"])
+        model.paused_at = saved["paused_at"]
+        if saved["pinned"]:
+            pairs, exact = saved["pinned"]
+            models = [Linear(np.array(coef, float), float(b)) for coef, b in pairs]
+            shapes = [linear.coef.shape for linear in models]
+            require_intact(shapes == [(n,)] * schema.n_targets, "the shape of coef_")
+            model.pinned = Estimate(models, exact)
+        return model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model.load, (self.save(),)
+
+
+def warn_of_missing_summary() -> None:
+    """Say that `exact=True` cannot be honoured."""
+    warnings.warn(
+        "exact=True needs a summary of the whole stream, but this model has learned from "
+        "rows that no summary holds. It keeps what they taught, and goes on without "
+        "one: exact_ stays False. To start afresh, call fit or clone the estimator.",
+        stacklevel=2,
+    )

@@ -1,0 +1,340 @@
+"""One target's run over a stream: kernel calls, with the decisions in between."""
+
+from collections.abc import Callable
+from math import inf
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from .._data.moments import Moments, pool
+from .._data.rows import Block
+from .._errors import diverging, out_of_range, require_finite
+from .._kernels import step as status
+from .._kernels.compiling import Kernel
+from .._kernels.part import require_intact
+from .._safeguards.modes import PLAIN, Mode, is_reckless, next_mode
+from .._safeguards.monitor import CENSUS_ROWS, SURVEY_ROWS, Monitor, Verdict
+from .._safeguards.scaler import looks_unworkable
+from .._types import Floats, Indices, Linear
+from .guarded_step import GuardedStep
+from .heavy_ball import HeavyBall, restorer
+from .settings import Settings
+
+NO_LOG = np.empty((0, 0))
+
+
+class Run:
+    """A monitor, a mode, and the step that goes with the mode.
+
+    If a method raises, the run is unusable. `Model` works on copies for that reason.
+    """
+
+    step: HeavyBall | GuardedStep
+
+    def __init__(
+        self,
+        n_features: int,
+        settings: Settings,
+        is_sparse: bool,
+        origin: Linear | None,
+    ) -> None:
+        self.n_features, self.settings, self.mode = n_features, settings, PLAIN
+        self.monitor, self.step = Monitor(), HeavyBall(n_features, is_sparse)
+        self.monitor.dimension = n_features + settings.fit_intercept
+        self.survey: Moments | None = None  # of the first dense rows
+        self.began_at_zero = origin is None
+        if origin is not None:
+            self.step.rest_on(origin)
+        self.configure(settings)
+
+    def copy(self) -> Self:
+        """Return a run that can advance without affecting this one."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin.monitor, twin.step = self.monitor.copy(), self.step.copy()
+        return twin
+
+    def estimate(self, columns: Indices | None = None) -> Linear:
+        """Return the model, or some of its coefficients."""
+        return self.step.estimate() if columns is None else self.step.estimate(columns)
+
+    def configure(self, settings: Settings) -> None:
+        """Apply settings, keeping the estimate and the momentum where they allow."""
+        self.settings = settings
+        self._follow(Verdict.NONE)
+        if isinstance(self.step, HeavyBall):
+            self.step.configure(settings, self.monitor)
+            self.step.open_account(self.monitor)
+        elif self.step.has_intercept != settings.fit_intercept:
+            self._rebuild(self.step.is_sparse)
+
+    def room(self, is_sparse: bool) -> int:
+        """Return how many steps a kernel can take before Python must look again."""
+        step = self.step
+        if is_sparse != step.is_sparse or self._rows_to_survey(is_sparse):
+            return 0
+        end = self.monitor.window_end
+        if isinstance(step, GuardedStep):
+            end = min(end, step.scaler.next_refresh)
+        return int(end - self.monitor.steps)
+
+    def _rows_to_survey(self, is_sparse: bool) -> int:
+        if is_sparse or self.mode.preconditioned or not self.settings.precondition:
+            return 0
+        return SURVEY_ROWS - (int(self.survey.rows) if self.survey else 0)
+
+    def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
+        """Return the kernel, and the arguments in which it takes the step's state."""
+        return self.step.binding()
+
+    def try_routine(self, block: Block, y: Floats, weights: Floats) -> bool:
+        """Step over a block by one kernel call, and tell whether that was enough."""
+        (kernel, state), monitor = self.binding(), self.monitor
+        rows = *block.arrays, block.order, y, weights, NO_LOG
+        _, why = kernel(*rows, monitor.record, *state, 0, block.size)
+        return why == status.DONE and not monitor.has_underflowed
+
+    def checkpoint(self, columns: Indices, n_rows: int) -> Callable[[], None] | None:
+        """Return how to undo sparse rows, if they can change only their `columns`."""
+        undo_step = n_rows < self.room(True) and self.step.checkpoint(columns, n_rows)
+        if not undo_step:
+            return None
+        undo_monitor = restorer([(self.monitor.numbers, slice(None))])
+        return lambda: undo_step() or undo_monitor()
+
+    def advance(self, block: Block, y: Floats, weights: Floats, log: Floats) -> None:
+        """Take a step for each row of the block."""
+        monitor, position = self.monitor, 0
+        if monitor.window_end == monitor.window_start:
+            monitor.begin(y[0], block.sparse)
+        if block.sparse != self.step.is_sparse:
+            self._rebuild(block.sparse)
+        if block.sparse and self.mode == PLAIN and self.settings.precondition is True:
+            self._follow(Verdict.NONE)
+        rows = *block.arrays, block.order, y, weights, log, monitor.record
+        while position < block.size:
+            to_survey = self._rows_to_survey(block.sparse)
+            room = min(to_survey, int(monitor.window_end - monitor.steps))
+            start, stop = position, position + (room or self.room(block.sparse))
+            kernel, state = self.step.binding()
+            position, why = kernel(*rows, *state, start, min(stop, block.size))
+            if log.size:
+                log[start:position, status.IS_AVERAGED] = self.mode.averaged
+                log[start:position, status.IS_PLAIN] = self.mode == PLAIN
+            if to_survey or position == stop or why != status.DONE:
+                with np.errstate(all="ignore"):  # overflow gets a better message
+                    if to_survey:
+                        self._survey(block, y, weights, range(start, position))
+                    if why != status.DONE:
+                        self._handle(why, block, y, weights, position)
+                    self._decide()
+        if monitor.has_underflowed:
+            raise out_of_range()
+
+    def _moments(
+        self, block: Block, y: Floats, weights: Floats, position: int
+    ) -> Moments:
+        (columns, values), n = block.row(position), self.n_features
+        if isinstance(self.step, GuardedStep) and block.sparse:
+            columns, n = self.step.slots[columns] - 1, self.step.used
+        weight = weights[position] if weights.size else 1.0
+        return Moments.of_row(n, columns, values, y[position], weight)
+
+    def _survey(
+        self, block: Block, y: Floats, weights: Floats, positions: range
+    ) -> None:
+        """Precondition at once if asked to, or if the first rows show that we must."""
+        for position in positions:
+            self.survey = pool(self.survey, self._moments(block, y, weights, position))
+        if self.survey is None or self.survey.rows < SURVEY_ROWS:
+            return
+        unworkable = looks_unworkable(self.survey, self.settings.fit_intercept)
+        if unworkable or self.settings.precondition is True:
+            self.monitor.take_level()
+            self._follow(Verdict.STALLED if unworkable else Verdict.NONE)
+            self.monitor.level_to_beat = inf
+
+    def _handle(
+        self, why: int, block: Block, y: Floats, weights: Floats, position: int
+    ) -> None:
+        """Make ready for a row that the kernel would not take, or raise."""
+        require_learnable(block, y, position)
+        if why == status.SURPRISE and isinstance(self.step, GuardedStep):
+            row = self._moments(block, y, weights, position)
+            self.step.absorb_surprise(row, self.settings, self.monitor)
+            self.step.tune(self.settings, self.mode, self.monitor)
+            return
+        if why == status.DIVERGED and not is_reckless(self.settings):
+            self.monitor.take_level()
+            self._follow(Verdict.STALLED)
+            if self.mode != PLAIN:
+                return
+        refuse(why, self.settings)
+
+    def _decide(self) -> None:
+        monitor, step = self.monitor, self.step
+        is_first = not monitor.watched
+        if (
+            step.is_sparse
+            and is_first
+            and monitor.steps == monitor.window_start + CENSUS_ROWS
+        ):
+            self._take_census()
+        if monitor.steps == monitor.window_end:
+            verdict = monitor.close_window(
+                self.settings.fit_intercept and self.began_at_zero
+            )
+            if isinstance(step, GuardedStep):
+                step.averager.keep_up_with(monitor.level, step.used)
+            else:
+                credit = monitor.credit
+                step.open_account(monitor)
+                monitor.credit = min(credit, monitor.credit)  # no saving up
+                if verdict is not Verdict.PROGRESSING:
+                    step.noise_limit = 0.0
+                elif self.settings.beta == "adaptive":
+                    step.configure(self.settings, monitor)
+            self._follow(verdict)
+        step = self.step
+        if isinstance(step, GuardedStep) and monitor.steps == step.scaler.next_refresh:
+            step.refresh_on_schedule(self.settings, monitor)
+            step.tune(self.settings, self.mode, monitor)
+
+    def _take_census(self) -> None:
+        step = self.step
+        if isinstance(step, GuardedStep):
+            self.monitor.take_census(step.used)
+        else:
+            self.monitor.take_census(int(np.count_nonzero(step.table[:, 0])))
+
+    def _follow(self, verdict: Verdict) -> None:
+        """Go over to the mode that a verdict and the settings call for."""
+        is_sparse, old = bool(self.step.is_sparse), self.mode
+        can_scale = not self._rows_to_survey(is_sparse) and (
+            is_sparse or bool(self.survey)
+        )
+        self.mode = next_mode(old, verdict, self.settings, can_scale)
+        if self.mode != old:
+            self._rebuild(is_sparse)
+            if self.monitor.window_end > self.monitor.window_start:
+                self.monitor.note_new_mode(self.mode.averaged)
+        if isinstance(self.step, GuardedStep):
+            self.step.tune(self.settings, self.mode, self.monitor)
+
+    def _rebuild(
+        self,
+        is_sparse: bool,
+        start: Linear | None = None,
+        moments: Moments | None = None,
+    ) -> None:
+        """Make the step that suits the mode and the rows, out of the present one."""
+        old, settings, monitor = self.step, self.settings, self.monitor
+        if self.mode == PLAIN:
+            if isinstance(old, HeavyBall) and start is None:
+                old.set_motion(*old.motion(), is_sparse)
+                return
+            self.step = HeavyBall(self.n_features, is_sparse)
+            self.step.configure(settings, monitor)
+            self.step.rest_on(start or old.iterate())
+            self.step.open_account(monitor)
+            return
+        monitor.credit, monitor.allowance = inf, 0.0
+        iterate, was_scaled = start or old.iterate(), start is not None
+        if isinstance(old, GuardedStep) and old.scaler.next_refresh < inf:
+            gathered, was_scaled = old.scaler.moments(), True
+            moments = moments or (gathered and gathered.of_columns(old.unpacked))
+        moments = moments or self.survey
+        columns = None
+        if is_sparse:
+            in_use = (iterate.coef != 0) | (old.estimate().coef != 0)
+            columns = np.flatnonzero(
+                in_use | (moments.density > 0) if moments else in_use
+            )
+        step = self.step = GuardedStep(self.n_features, columns)
+        step.has_intercept, step.averager.is_on = (
+            settings.fit_intercept,
+            self.mode.averaged,
+        )
+        step.rest_on(iterate)
+        step.forgetting_since = monitor.steps if self.mode.forgetting else inf
+        if self.mode.preconditioned:
+            self.survey, step.scaler.surprised_at = None, monitor.steps
+            step.refresh(moments and moments.of_columns(step.packed), settings, monitor)
+            if moments and not was_scaled:
+                if monitor.recent_error > monitor.spread:
+                    step.rein_in(
+                        monitor.spread
+                    )  # worse than a constant, and slow to undo
+                    step.pass_through_mean()
+                elif not settings.fit_intercept:
+                    step.pass_through_mean()
+        if isinstance(old, GuardedStep):
+            step.forgetting_since = min(step.forgetting_since, old.forgetting_since)
+            if old.averager.is_on and self.mode.averaged and was_scaled:
+                coef, intercept = old.estimate()
+                model = Linear(step.packed(coef), settings.fit_intercept * intercept)
+                step.averager.rest_on(model, old.averager.age)
+        step.tune(settings, self.mode, monitor)
+
+    def adopt(
+        self, model: Linear, moments: Moments | None, steps: float, stalled: bool
+    ) -> None:
+        """Rest on a model that `steps` found elsewhere, on rows with these `moments`."""
+        if moments and not self.monitor.watched:
+            self.monitor.target_mean = moments.target_mean
+        self.monitor.skip(steps)
+        if stalled:
+            self.mode = next_mode(self.mode, Verdict.STALLED, self.settings, True)
+        age = self.step.averager.age if isinstance(self.step, GuardedStep) else 0.0
+        self.resume(model, moments, age + steps)
+
+    def resume(self, model: Linear, moments: Moments | None, age: float) -> None:
+        """Rest on `model`, as if any average had held it for `age` rows."""
+        self._rebuild(bool(self.step.is_sparse), model, moments)
+        step = self.step
+        if isinstance(step, GuardedStep):
+            step.averager.age, step.scaler.surprised_at = age * self.mode.averaged, 0.0
+            step.rest_on(model)
+            step.tune(self.settings, self.mode, self.monitor)
+
+    def save(self) -> dict[str, Any]:
+        """Return plain values and arrays."""
+        return {
+            "mode": self.mode._asdict(),
+            "monitor": self.monitor.save(),
+            "step": self.step.save(),
+            "survey": self.survey and self.survey._asdict(),
+            "began_at_zero": self.began_at_zero,
+        }
+
+    @classmethod
+    def restore(
+        cls, saved: dict[str, Any], n_features: int, settings: Settings
+    ) -> Self:
+        """Undo `save`."""
+        run = cls(n_features, settings, False, None)
+        run.mode, run.began_at_zero = Mode(**saved["mode"]), saved["began_at_zero"]
+        run.monitor.load(saved["monitor"])
+        if run.mode == PLAIN:
+            is_sparse = bool(saved["step"]["is_sparse"])
+            run.step = HeavyBall(n_features, is_sparse).load(saved["step"])
+        else:
+            run.step = GuardedStep.restore(saved["step"], n_features)
+        if saved["survey"]:
+            run.survey = Moments(**saved["survey"]).of_columns(np.array)
+            shapes = {np.shape(values) for values in run.survey}
+            require_intact(shapes == {(), (n_features,)}, "the survey")
+        return run
+
+
+def require_learnable(block: Block, y: Floats, position: int) -> None:
+    """Raise if a measurement holds NaN or infinity."""
+    block.require_finite(position)
+    require_finite(y[position], "y", block.row_number(position))
+
+
+def refuse(why: int, settings: Any) -> NoReturn:
+    """Raise the error for a finite row that a kernel would not take."""
+    if why == status.DIVERGED:
+        raise diverging(settings.beta, settings.relaxation)
+    raise out_of_range()

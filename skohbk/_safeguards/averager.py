@@ -1,0 +1,60 @@
+"""The average of the iterates, which is what converges on noisy targets.
+
+The kernels fold snapshots of the iterate into it, each weighted by its age. A column
+also has a weight of its own: an iterate says as much about a coefficient as the column
+had varied by then, so what was learned before a column first moved counts for nothing.
+"""
+
+from math import inf
+
+import numpy as np
+
+from .._kernels.part import Part
+from .._types import Floats, Linear
+
+
+class Averager(Part):
+    """The average, as of the last snapshot."""
+
+    is_on: float = 0.0
+    intercept: float = 0.0
+    age: float = 0.0  # rows since it began
+    weight: float = 0.0  # of those up to the last snapshot
+    pending: float = 0.0  # of those since
+    work: float = 0.0  # entries in those since
+    best_level: float = inf
+
+    arrays = ("coef", "column_weights")
+
+    def __init__(self, n_features: int) -> None:
+        super().__init__()
+        self.coef, self.column_weights = np.zeros(n_features), np.zeros(n_features)
+
+    def rest_on(self, model: Linear, age: float) -> None:
+        """Become the average of `age` iterates that all equal `model`."""
+        used = model.coef.size
+        self.age, self.weight = age, age * (age + 1) / 2
+        self.coef[:used], self.intercept = model
+        self.column_weights[:used] = self.weight
+        self.pending = self.work = 0.0
+
+    def blend(self, iterate: Linear, places: slice | Floats) -> Linear:
+        """Return the average at `places`, given the iterate there."""
+        if not self.weight:
+            return iterate
+        share, coef = self.pending / (self.weight + self.pending), self.coef[places]
+        intercept = self.intercept + share * (iterate.intercept - self.intercept)
+        return Linear(coef + share * (iterate.coef - coef), intercept)
+
+    def discount_columns(self, kept: Floats) -> None:
+        """Weigh each column's past less, as much as its variance has grown."""
+        self.column_weights[: kept.size] *= kept
+
+    def keep_up_with(self, level: float, used: int) -> None:
+        """Weigh iterates by their precision, in case they are still converging."""
+        if 0 < level < self.best_level:
+            if self.best_level < inf:
+                kept = (level / self.best_level) ** 2
+                self.weight *= kept
+                self.column_weights[:used] *= kept
+            self.best_level = level

@@ -1,0 +1,163 @@
+"""Online centring and scaling, in O(n).
+
+A preconditioned step is still a projection on the row's equation, but measured with
+the matrix ``diag(variance) + mean mean'`` in place of the identity. Its inverse takes a
+row to ``metric * (row - centre)`` plus a multiple of ``metric * centre``. A poor centre
+or scale therefore costs speed, never correctness, and both stay frozen between
+refreshes, while the kernels gather the moments for the next.
+"""
+
+from math import inf
+
+import numpy as np
+
+from .._data.moments import Moments
+from .._errors import out_of_range
+from .._kernels.part import Part
+from .._kernels.step import SMALLEST_SQUARE, TINY
+from .._types import EPS, Floats
+from .monitor import SURVEY_ROWS
+
+# The paper's step learns a column at a rate proportional to its variance over the mean
+# squared entry: 1 for standardised columns, 1/4 for U[0, 1]. Below this, it must stall.
+_HOPELESS_RATE = 0.02
+_JITTER = 64 * EPS  # a column that varies by less than this of its mean is constant
+# A surprise is a row so long that it would by itself multiply a column's squares.
+_SURPRISE = 4.0
+_REFRESH_GROWTH = 1 / 3  # of the rows since the last surprise, until the next refresh
+# A refresh costs as much as stepping over this many entries for each column, and sparse
+# streams wait until they have earned one. The advance pays for a few thousand columns.
+_WORK_PER_COLUMN, _ADVANCE = 16.0, 65536.0
+# Sparse moments are sampled once they rest on this many rows, down to this share.
+_SETTLED_ROWS, _LEAST_SHARE = 2048, 1 / 8
+# Sparse rows are centred implicitly, which cancels: a squared scale must be this share
+# of the squared mean, or the larger one if the column is constant.
+_LEAST_SPARSE_SCALE, _CONSTANT_SPARSE_SCALE, _SPARSE_JITTER = 1e-10, 1e-4, 1e-13
+_BARELY_SEEN = 4  # rows; fewer say little about a column's scale
+
+
+def looks_unworkable(survey: Moments, fit_intercept: bool) -> bool:
+    """Tell from the first rows' columns alone that the paper's step must stall."""
+    variance = survey.variance[survey.variance > 0]
+    if variance.size == 0:
+        return False
+    slowest = variance.min()
+    if fit_intercept:  # it is hard to tell from columns that stay far from zero
+        offsets = survey.mean[survey.variance > 0] ** 2 / variance
+        by_chance = 2 * offsets.size / survey.rows  # twice what centred columns show
+        slowest = min(slowest, 1 / (1 + max(0.0, offsets.sum() - by_chance)))
+    squared_norm = variance.sum() + survey.mean @ survey.mean + fit_intercept
+    unknowns = survey.mean.size + fit_intercept
+    return bool(slowest * unknowns < _HOPELESS_RATE * squared_norm)
+
+
+def metric_for(moments: Moments, sparse: bool, ridge: float = 0.0) -> Floats:
+    """Return one over each column's squared scale, to which `ridge` is added."""
+    mean_square, variance = moments.mean**2, moments.variance
+    if not np.isfinite(mean_square.sum() + variance.sum()):
+        raise out_of_range()
+    if moments.mean.any() and (mean_square + variance).max() < SMALLEST_SQUARE:
+        raise out_of_range()
+    if sparse:
+        return 1 / (_sparse_scales(moments) + ridge)
+    # A column that varies by rounding alone must not be blown up. An exactly constant
+    # one gets a vanishing scale: it can then stand in for a missing intercept, and the
+    # first row in which it moves is a surprise.
+    scale = np.where(variance > _JITTER**2 * mean_square, variance, mean_square)
+    scale = np.where(variance > 0, scale, EPS**2 * mean_square)
+    metric: Floats = 1 / np.maximum(scale + ridge, TINY)
+    return metric
+
+
+def _sparse_scales(moments: Moments) -> Floats:
+    mean_square, variance = moments.mean**2, moments.variance
+    density = np.maximum(moments.density, 1 / moments.rows)
+    stored_square = (variance + mean_square) / density
+    seen = stored_square > SMALLEST_SQUARE
+    typical = np.median(stored_square[seen]) if seen.any() else 1.0
+    constant = variance < _SPARSE_JITTER * mean_square
+    least = np.where(constant, _CONSTANT_SPARSE_SCALE, _LEAST_SPARSE_SCALE)
+    scale = np.maximum(variance, least * mean_square)
+    barely_seen = ~seen | (density * moments.rows < _BARELY_SEEN)
+    scale = np.where(barely_seen, np.maximum(stored_square, typical) * density, scale)
+    # Halfway between the column's variance, by which a rare column would soak up its
+    # row's whole residual, and its stored values', by which it would hardly be learned.
+    halfway: Floats = scale / np.sqrt(density)
+    return halfway
+
+
+class Scaler(Part):
+    """The frozen centre and metric, and the weighted sums for the next.
+
+    Dense sums are about the centre, and sparse ones about zero. Until `freeze`, it
+    leaves rows as they are.
+    """
+
+    is_sparse: float = 0.0
+    used: float = 0.0  # columns in the arrays; sparse ones are added as they turn up
+    target_centre: float = 0.0
+    centre_norm: float = 0.0  # centre @ (metric * centre)
+    newcomer_metric: float = 1.0
+    surprise_limit: float = inf
+    row_is_known: float = 0.0  # the next row is a surprise that is already in the sums
+    rows: float = 0.0
+    weight: float = 0.0
+    target_sum: float = 0.0
+    sampled_share: float = 1.0
+    work: float = _ADVANCE  # entries stepped over since the last refresh
+    work_per_column: float = _WORK_PER_COLUMN
+    surprised_at: float = 0.0
+    next_refresh: float = inf
+
+    arrays = ("centre", "metric", "sums", "squares", "presence")
+
+    def __init__(self, n_features: int, is_sparse: bool, used: int) -> None:
+        super().__init__()
+        self.is_sparse, self.used = is_sparse, used
+        self.centre, self.metric, self.sums, self.squares, self.presence = (
+            np.zeros(n_features) for _ in self.arrays
+        )
+        self.metric[:used] = 1.0
+
+    @property
+    def can_afford_refresh(self) -> bool:
+        """Whether a refresh would keep the cost of a row at O(non-zeros)."""
+        return not self.is_sparse or self.work >= self.work_per_column * self.used
+
+    def schedule(self, steps: float) -> None:
+        """Space refreshes geometrically."""
+        gap = int(_REFRESH_GROWTH * (steps - self.surprised_at))
+        self.next_refresh = steps + max(SURVEY_ROWS, gap)
+
+    def moments(self) -> Moments | None:
+        """Return the moments gathered, if any."""
+        if not self.rows:
+            return None
+        used, weight = int(self.used), self.weight
+        offset = self.sums[:used] / weight
+        variance = np.maximum(self.squares[:used] / weight - offset**2, 0.0)
+        mean, density = offset, self.presence[:used] / weight
+        if not self.is_sparse:
+            mean, density = self.centre + offset, np.ones(used)
+        target_mean = self.target_centre + self.target_sum / weight
+        return Moments(self.rows, weight, mean, variance, density, target_mean)
+
+    def freeze(self, moments: Moments, alpha: float) -> Floats:
+        """Centre and scale by `moments`; return how far each metric has fallen."""
+        used, weight = moments.mean.size, moments.weight
+        # One more column, of zeros, stands for the sparse ones that are yet to turn up.
+        extended = moments.of_columns(lambda values: np.append(values, 0.0))
+        metric = metric_for(extended, bool(self.is_sparse), alpha / weight)
+        metric, self.newcomer_metric = metric[:-1], metric[-1]
+        kept: Floats = np.minimum(metric / self.metric[:used], 1.0)
+        self.centre[:used], self.metric[:used] = moments.mean, metric
+        self.centre_norm = moments.mean @ (metric * moments.mean)
+        self.surprise_limit = _SURPRISE * (used + moments.rows)
+        self.target_centre, self.work = moments.target_mean, _ADVANCE
+        self.rows, self.weight, self.target_sum = moments.rows, weight, 0.0
+        offset = self.is_sparse * moments.mean
+        self.sums[:used] = weight * offset
+        self.squares[:used] = weight * (moments.variance + offset**2)
+        self.presence[:used] = weight * moments.density
+        self.sampled_share = max(_LEAST_SHARE, min(1.0, _SETTLED_ROWS / moments.rows))
+        return kept

@@ -1,0 +1,430 @@
+"""MomentumSearchCV: parameters, validation and fitted attributes."""
+
+import warnings
+from copy import deepcopy
+from math import ceil
+from time import perf_counter
+from typing import Any, Literal, Self
+
+import numpy as np
+from joblib import effective_n_jobs
+from numpy.typing import ArrayLike
+from scipy.sparse import issparse
+from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags, get_tags, indexable
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.parallel import Parallel, delayed
+
+from .._data.checks import require_sound, require_targets
+from .._errors import DivergenceError
+from .._estimator import LOCK, turn_to_write
+from .._model import saving
+from .._model.format_1 import search_from_format_1
+from .._parameters import check_search, draw_seed
+from .._pipeline import innermost
+from .._progress import progress
+from .._regressor import OHBKRegressor
+from . import metadata
+from .folds import Contest, Data, Trial, run_fold
+from .race import Race, are_same
+from .results import Field, Ranking, rank_folds, remark
+from .wrapped import Params, Wrapped
+
+_AUTO_BUDGET_ROWS = 2500  # enough to tell betas apart on up to a few hundred features
+# A streamed score remembers this many rows per feature, within these limits.
+_HALFLIFE_PER_FEATURE, _LEAST_HALFLIFE, _MOST_HALFLIFE = 5, 100, 5000
+_EARLY_HALFLIVES = 8  # until then, a lead is chance
+
+
+def _can_stream(search: "MomentumSearchCV") -> bool:
+    return search.estimator is None or hasattr(search.estimator, "partial_fit")
+
+
+class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+    """Choose the momentum that converges fastest, on a data set or on a stream.
+
+    Run to the end, every stable `beta` gives the same solution, so candidates are
+    compared after an equal budget of steps. If several bring the residual to rounding
+    level, the one that got there first wins. A candidate that diverges ranks last.
+    Where the safeguards take over, as on noisy data, `beta` makes no difference. The
+    search then says so, and keeps the estimator's own value or the nearest.
+
+    Parameters
+    ----------
+    estimator : estimator, optional
+        An `OHBKRegressor` (the default) or `OHBKRecovery`, or a pipeline or
+        meta-estimator holding one.
+    betas : sequence of float or "adaptive", optional
+        The candidates; by default 0, 0.1, ..., 0.8.
+    param_grid : dict or list of dicts, optional
+        Further parameters of the estimator, as in ``GridSearchCV``, such as
+        ``{"halflife": [100, 1000, None]}``. Each combination is tried with each beta.
+    scoring : str or callable, optional
+        A scikit-learn scorer for `fit` and `score`. By default candidates are ranked by
+        negative root mean squared error, since R² rounds to 1 long before they
+        converge; that error also breaks the ties of any other scorer.
+    cv : int, splitter or iterable, optional
+        As in ``GridSearchCV``: five folds by default.
+    refit : bool, default=True
+        Whether `fit` ends by fitting the winner on all rows, with the estimator's own
+        `max_iter` and `tol`.
+    n_jobs : int, optional
+        Parallel jobs in `fit`; threads, unless a joblib backend is set.
+    verbose : int, default=0
+        If positive, show a progress bar.
+    budget : int or "auto", default="auto"
+        Sweeps over its training fold that each candidate gets in `fit`. "auto" is the
+        fewest that make 2,500 steps.
+    halflife : float or "auto", default="auto"
+        Rows after which a streamed row's score counts half. "auto" is five times the
+        number of features, within 100 to 5,000. It is not the regressor's `halflife`.
+    beta_param : str, optional
+        The parameter to tune, such as ``"first__beta"``; needed only if the estimator
+        holds several `OHBKRegressor` or none.
+    random_state : int, RandomState, Generator or None, default=None
+        Seeds the row order, which all candidates share, unless the regressor has a
+        seed of its own.
+
+    Attributes
+    ----------
+    best_beta_ : float or "adaptive"
+        The winner, or the current leader of a stream.
+    best_params_ : dict
+        The same, under the estimator's name for it, and the winner's `param_grid` values.
+    best_score_ : float
+        Its mean held-out score. On a stream: minus its typical recent absolute error.
+    best_index_ : int
+        Its position in `cv_results_`.
+    best_estimator_ : estimator
+        The fitted winner; absent after `fit` with ``refit=False``.
+    cv_results_ : dict
+        Columns as in ``GridSearchCV``, plus ``diverged`` and ``rows_to_converge`` (the
+        steps taken to reach rounding level, or infinity). A stream has no columns for
+        splits, spread or times.
+    n_splits_, budget_ : int
+        Folds, and sweeps per candidate, in the last `fit`.
+    refit_time_ : float
+        Seconds that refitting took.
+    n_features_in_, feature_names_in_
+        Those of `best_estimator_`.
+
+    Examples
+    --------
+    >>> from skohbk import MomentumSearchCV, OHBKRegressor
+    >>> from skohbk.datasets import stream_uniform
+    >>> X, y = next(stream_uniform(range(-25, 25), batch_size=4000, random_state=0))
+    >>> paper = OHBKRegressor(fit_intercept=False, precondition=False, average=False)
+    >>> MomentumSearchCV(paper, [0, 0.4, 0.8], random_state=0).fit(X, y).best_beta_
+    0.4
+    """
+
+    best_estimator_: Any
+    best_params_: Params
+    _race: Race | None = None
+    _remarks: tuple[str, ...] = ()  # the kinds of warning that this stream has drawn
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        betas: Any = None,
+        *,
+        param_grid: Any = None,
+        scoring: Any = None,
+        cv: Any = None,
+        refit: bool = True,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+        budget: int | Literal["auto"] = "auto",
+        halflife: float | Literal["auto"] = "auto",
+        beta_param: str | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.estimator = estimator
+        self.betas = betas
+        self.param_grid = param_grid
+        self.scoring = scoring
+        self.cv = cv
+        self.refit = refit
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.budget = budget
+        self.halflife = halflife
+        self.beta_param = beta_param
+        self.random_state = random_state
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: Any = None,
+        **fit_params: Any,
+    ) -> Self:
+        """Cross-validate the candidates, and refit the winner.
+
+        Parameters
+        ----------
+        X : array-like, data frame or sparse matrix
+            The rows, in any form that the estimator takes.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            The targets.
+        sample_weight : array-like of shape (n_samples,), optional
+            Weights for the regressor, inside a pipeline too, and for the scores. With
+            metadata routing, they go where they are requested.
+        groups : array-like of shape (n_samples,), optional
+            Group labels for the splitter.
+        **fit_params
+            Passed to the estimator's ``fit``, or routed as metadata.
+
+        Returns
+        -------
+        self : MomentumSearchCV
+            The fitted search.
+        """
+        wrapped, field = self._field()
+        require_targets(y)
+        if issparse(X):
+            require_sound(X)  # before SciPy slices it
+        X, y, groups = indexable(X, y, groups)
+        params = metadata.given(sample_weight=sample_weight, groups=groups) | fit_params
+        data = Data(X, y, metadata.for_fit(self, wrapped, params, np.shape(y)[0]))
+        splits = list(check_cv(self.cv).split(X, y, **data.metadata.split))
+        if not splits:
+            raise ValueError("cv gave no splits. Was it an iterator that is used up?")
+        budget: Any = self.budget
+        if budget == "auto":
+            longest = max(1, *(len(train) for train, _ in splits))
+            budget = ceil(_AUTO_BUDGET_ROWS / longest)
+        contest = Contest(
+            wrapped, data, self.scoring, budget, draw_seed(self.random_state)
+        )
+        trials = self._run_trials(contest, field.params, splits)
+
+        fitted: dict[str, Any] = {"n_splits_": len(splits), "budget_": budget}
+        diverged = np.zeros(len(field.params), bool)
+        ranking = rank_folds(field, trials, diverged)
+        while self.refit and "best_estimator_" not in fitted:
+            started = perf_counter()
+            model = wrapped.build(field.params[ranking.winner], contest.seed)
+            try:
+                fitted["best_estimator_"] = data.fit(model)
+                fitted["refit_time_"] = perf_counter() - started
+            except DivergenceError:  # too slowly to show within the budget
+                diverged[ranking.winner] = True
+                ranking = rank_folds(field, trials, diverged)
+        if worth_knowing := remark(field, ranking):
+            warnings.warn(worth_knowing[1], stacklevel=2)
+        with turn_to_write(self):
+            return self._publish(ranking, wrapped, fitted)
+
+    def _run_trials(
+        self, contest: Contest, candidates: list[Params], splits: list[Any]
+    ) -> list[list[Trial]]:
+        # A job takes as many candidates as it can, since each job slices its fold.
+        count = len(candidates)
+        share = ceil(count / ceil(effective_n_jobs(self.n_jobs) / len(splits)))
+        jobs = (
+            delayed(run_fold)(contest, candidates[k : k + share], split)
+            for split in splits
+            for k in range(0, count, share)
+        )
+        mode = "generator" if self.verbose else "list"
+        trials: list[Trial] = []
+        with progress(self.verbose, "search", count * len(splits), "fit") as on_fits:
+            for some in Parallel(self.n_jobs, prefer="threads", return_as=mode)(jobs):
+                trials += some
+                on_fits(len(some))
+        return [trials[k : k + count] for k in range(0, len(trials), count)]
+
+    @available_if(_can_stream)
+    def partial_fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        **params: Any,
+    ) -> Self:
+        """Advance every candidate over a batch, scoring each row before it is learned.
+
+        No rows are kept, and how the stream is cut does not change the result.
+        `scoring`, `cv` and `budget` play no part. After `fit`, or a change of `betas`,
+        `param_grid` or the estimator's parameters, all candidates go on from the current
+        winner.
+
+        Parameters
+        ----------
+        X : array-like, data frame or sparse matrix of shape (n_samples, n_features)
+            The next rows.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their targets.
+        sample_weight : array-like of shape (n_samples,), optional
+            Weights for both learning and scoring.
+        **params
+            Metadata to route, if that is enabled.
+
+        Returns
+        -------
+        self : MomentumSearchCV
+            The updated search.
+        """
+        params = metadata.given(sample_weight=sample_weight, **params)
+        params = metadata.for_call(self, "partial_fit", "estimator", params)
+        with turn_to_write(self):
+            wrapped, field = self._field()
+            race, settings = self._race, wrapped.plain_values()
+            if race is None or not are_same(race[:2], (field.params, settings)):
+                race = self._start_race(wrapped, field.params, settings)
+            with progress(self.verbose, "search", 1, "batch", delay=0.5) as on_batch:
+                race = race.advance(X, y, params, self._halflife_of)
+                on_batch(1)
+            ranking, remarks = race.ranking(field), self._remarks
+            leader = race.candidates[ranking.winner]
+            kind, words = remark(field, ranking) or (None, "")
+            is_early = race.rows <= _EARLY_HALFLIVES * self._halflife_of(leader)
+            if kind and kind not in remarks and not (kind == "edge" and is_early):
+                warnings.warn(words, stacklevel=2)
+                remarks = (*remarks, kind)
+            fitted = {"best_estimator_": leader, "_race": race, "_remarks": remarks}
+            return self._publish(ranking, wrapped, fitted)
+
+    def _start_race(
+        self, wrapped: Wrapped, params: list[Params], settings: Params
+    ) -> Race:
+        if not hasattr(self, "best_estimator_"):
+            return Race.start(
+                params, settings, [*map(wrapped.build_for_stream, params)], 0
+            )
+        candidates = [
+            deepcopy(self.best_estimator_).set_params(**settings | one)
+            for one in params
+        ]
+        is_winner = [are_same(one, self.best_params_) for one in params]
+        return Race.start(params, settings, candidates, int(np.argmax(is_winner)))
+
+    def _halflife_of(self, model: Any) -> float:
+        if self.halflife != "auto":
+            return self.halflife
+        rows = _HALFLIFE_PER_FEATURE * getattr(innermost(model), "n_features_in_", 0)
+        return min(max(_LEAST_HALFLIFE, rows), _MOST_HALFLIFE)
+
+    def _estimator(self) -> Any:
+        return OHBKRegressor() if self.estimator is None else self.estimator
+
+    def _field(self) -> tuple[Wrapped, Field]:
+        betas, wrapped = check_search(self), Wrapped(self._estimator(), self.beta_param)
+        params = wrapped.candidates(betas, self.param_grid)
+        return wrapped, Field(params, betas, wrapped.own_beta)
+
+    def _publish(
+        self, ranking: Ranking, wrapped: Wrapped, fitted: dict[str, Any]
+    ) -> Self:
+        """Replace all that an earlier call stored, in one assignment."""
+        results, index = ranking.results, ranking.winner
+        kept = {
+            name: value
+            for name, value in self.__dict__.items()
+            if not name.endswith("_") and name not in ("_race", "_remarks")
+        }
+        self.__dict__ = (
+            kept
+            | fitted
+            | {
+                "cv_results_": results,
+                "best_index_": index,
+                "best_params_": results["params"][index],
+                "best_beta_": results["params"][index][wrapped.beta_param],
+                "best_score_": float(results["mean_test_score"][index]),
+            }
+        )
+        return self
+
+    def predict(self, X: Any) -> Any:
+        """Predict with `best_estimator_`.
+
+        Parameters
+        ----------
+        X : array-like, data frame or sparse matrix
+            The rows.
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,) or (n_samples, n_targets)
+            The predictions.
+        """
+        return self._best().predict(X)
+
+    def score(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        **params: Any,
+    ) -> float:
+        """Score `best_estimator_` with `scoring`, or by R² if that is None.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            The rows, their targets, and optional weights.
+        **params
+            Metadata to route, if that is enabled.
+
+        Returns
+        -------
+        score : float
+            Greater is better.
+        """
+        params = metadata.given(sample_weight=sample_weight, **params)
+        params = metadata.for_call(self, "score", "scorer", params)
+        # With routing, the weights were requested by the estimator's own `score`.
+        scoring = self.scoring or (None if metadata.is_routed() else "r2")
+        return metadata.score(self._best(), X, y, scoring, params)
+
+    def get_metadata_routing(self) -> Any:
+        """Return a router to the estimator, the scorer and the splitter."""
+        return metadata.router(self, self._estimator())
+
+    def _best(self) -> Any:
+        if not hasattr(self, "best_estimator_"):
+            raise NotFittedError(
+                "This MomentumSearchCV instance is not fitted yet, or was fitted with "
+                "refit=False. Call 'fit' with refit=True, or 'partial_fit', first."
+            )
+        return self.best_estimator_
+
+    @property
+    def n_features_in_(self) -> int:
+        """Number of features."""
+        return self._best().n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """Their names, if ``X`` had string column names."""
+        return self._best().feature_names_in_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        inner = get_tags(self._estimator())
+        tags.input_tags = deepcopy(inner.input_tags)
+        if isinstance(self.betas, list | tuple) and "adaptive" in self.betas:
+            tags.input_tags.sparse = False
+        if inner.regressor_tags:
+            tags.regressor_tags.poor_score = inner.regressor_tags.poor_score
+        tags.target_tags.multi_output = inner.target_tags.multi_output
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        saved = saving.stamped(super().__getstate__())
+        saved.pop(LOCK, None)
+        if "_race" in saved:
+            saved["_race"] = saved["_race"]._asdict()
+        return saved
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        attributes = saving.upgraded(saved, search_from_format_1)
+        if "_race" in attributes:
+            attributes["_race"] = Race.load(attributes["_race"])
+        super().__setstate__(attributes)

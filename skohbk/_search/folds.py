@@ -1,0 +1,138 @@
+"""Run every candidate on a fold for the same budget, and score it."""
+
+from collections.abc import Sequence
+from math import inf, nan
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import _safe_indexing
+
+from .._batch.sweeps import shuffled
+from .._errors import DivergenceError
+from .._parameters import draw_seed
+from .._types import Indices
+from .metadata import Metadata, score
+from .wrapped import Params, Wrapped, is_bare, models_in
+
+
+class Data(NamedTuple):
+    """What was passed to `fit`."""
+
+    X: Any
+    y: Any
+    metadata: Metadata
+
+    def subset(self, rows: Indices) -> "Data":
+        """Select rows, also of each parameter that has a value for every row."""
+        n_rows = np.shape(self.y)[0]
+
+        def select(params: Params) -> Params:
+            return {
+                name: _take(value, rows)
+                if np.shape(value)[:1] == (n_rows,) and not name.endswith("_init")
+                else value
+                for name, value in params.items()
+            }
+
+        metadata = Metadata(*map(select, self.metadata))
+        return Data(_take(self.X, rows), _take(self.y, rows), metadata)
+
+    def fit(self, model: Any) -> Any:
+        """Fit `model`, a copy of the wrapped estimator."""
+        return model.fit(self.X, self.y, **self.metadata.fit)
+
+
+def _take(values: Any, rows: Indices) -> Any:
+    if type(values) is np.ndarray and values.flags.c_contiguous:
+        return values.take(rows, axis=0)  # quicker than indexing
+    return _safe_indexing(values, rows)
+
+
+class Trial(NamedTuple):
+    """One candidate's result on one fold."""
+
+    diverged: bool
+    fit_time: float
+    score_time: float = 0.0
+    score: float = nan
+    error: float = nan  # held-out root mean square
+    rows_to_converge: float = inf
+    assisted: bool = False  # by a safeguard, on which beta has no effect
+
+
+class Contest(NamedTuple):
+    """What all trials have in common."""
+
+    wrapped: Wrapped
+    data: Data
+    scoring: Any
+    budget: int
+    seed: int
+
+
+def run_fold(
+    contest: Contest, candidates: Sequence[Params], split: tuple[Indices, Indices]
+) -> list[Trial]:
+    """Slice the fold once, and try each candidate on it in the same row order."""
+    wrapped, data, _, budget, seed = contest
+    train, test = map(np.asarray, split)
+    settings = {"max_iter": budget, "tol": None, "verbose": 0}
+    model, has_grid = wrapped.build(candidates[0], seed), max(map(len, candidates)) > 1
+    if (
+        is_bare(model)
+        and model.shuffle is True
+        and budget == 1
+        and not (data.metadata.fit or has_grid or getattr(model, "halflife", None))
+        and train.dtype != bool
+    ):
+        # Shuffling as we slice lets every candidate read memory in order.
+        train = train[shuffled(train.size, draw_seed(model.random_state))]
+        settings["shuffle"] = False
+    fold, trials = (data.subset(train), data.subset(test)), []
+    solved: dict[Any, Trial] = {}
+    for params in candidates:
+        point = tuple((k, id(v)) for k, v in params.items() if k != wrapped.beta_param)
+        trial = _try(contest, params, settings, *fold)
+        if has_grid and trial.assisted:
+            # The budget is for momentum. What alpha is worth shows only in a whole fit.
+            if point not in solved:
+                solved[point] = _try(contest, params, {"verbose": 0}, *fold)
+            trial = solved[point]._replace(assisted=True)
+        trials.append(trial)
+    return trials
+
+
+def _try(
+    contest: Contest, params: Params, settings: Params, training: Data, held_out: Data
+) -> Trial:
+    wrapped, scoring = contest.wrapped, contest.scoring
+    model, started = wrapped.build(params, contest.seed, **settings), perf_counter()
+    try:
+        training.fit(model)
+    except DivergenceError:
+        return Trial(True, perf_counter() - started)
+    fitted = perf_counter()
+    error = _root_mean_square_error(model, held_out)
+    value = -error
+    if scoring is not None:
+        value = score(model, held_out.X, held_out.y, scoring, held_out.metadata.score)
+    times = (fitted - started, perf_counter() - fitted)
+    inner = list(models_in(model, params[wrapped.beta_param]))
+    # A penalty or a half-life takes `fit` straight to its solution.
+    assisted = any(m.is_assisted or m.settings.is_regularised for m in inner)
+    settled_at = max((m.settled_at for m in inner if not assisted), default=inf)
+    return Trial(False, *times, value, error, settled_at, assisted)
+
+
+def _root_mean_square_error(model: Any, data: Data) -> float:
+    n_rows, weights = np.shape(data.y)[0], data.metadata.error.get("sample_weight")
+    predictions = np.asarray(model.predict(data.X)).reshape(n_rows, -1)
+    errors = predictions - np.asarray(data.y, float).reshape(n_rows, -1)
+    peak = float(np.abs(errors).max()) or 1.0  # keeps the squares in range
+    if weights is not None and not weights.any():
+        raise ValueError(
+            "A test fold has only zero sample weights, so it has no score."
+        )
+    squares = np.average((errors / peak) ** 2, axis=0, weights=weights)
+    return peak * float(np.sqrt(squares).mean())

@@ -1,0 +1,95 @@
+"""Send weights, groups and other metadata where ``GridSearchCV`` would."""
+
+from typing import Any, NamedTuple
+
+from sklearn import get_config
+from sklearn.metrics import check_scoring
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    process_routing,
+)
+
+from .._data.checks import as_weights
+from .wrapped import Params, Wrapped
+
+
+class Metadata(NamedTuple):
+    """The keywords for each consumer in `fit`."""
+
+    fit: Params
+    split: Params
+    score: Params
+    error: Params  # for the default ranking, which takes only sample_weight
+
+
+def is_routed() -> bool:
+    """Tell whether the user has enabled metadata routing."""
+    return bool(get_config()["enable_metadata_routing"])
+
+
+def given(**params: Any) -> Params:
+    """Return the parameters that are not None."""
+    return {name: value for name, value in params.items() if value is not None}
+
+
+def router(search: Any, estimator: Any) -> Any:
+    """Return the search's router."""
+
+    def mapping(**callees: str) -> Any:
+        pairs = MethodMapping()
+        for caller, callee in callees.items():
+            pairs.add(caller=caller, callee=callee)
+        return pairs
+
+    scorer = check_scoring(estimator, search.scoring)
+    return (
+        MetadataRouter(owner=type(search).__name__)
+        .add(
+            estimator=estimator,
+            method_mapping=mapping(fit="fit", partial_fit="partial_fit"),
+        )
+        .add(scorer=scorer, method_mapping=mapping(fit="score", score="score"))
+        .add(splitter=search.cv, method_mapping=mapping(fit="split"))
+    )
+
+
+def for_fit(search: Any, wrapped: Wrapped, params: Params, n_rows: int) -> Metadata:
+    """Share out the parameters of `fit`."""
+    if "sample_weight" in params:
+        params["sample_weight"] = as_weights(params["sample_weight"], n_rows)
+    if not is_routed():
+        split = {"groups": params.pop("groups", None)}
+        weights = given(sample_weight=params.pop("sample_weight", None))
+        fit = params | {wrapped.weight_param(): value for value in weights.values()}
+        return Metadata(fit, split, weights, weights)
+    routed = process_routing(search, "fit", **params)
+    scored, name = dict(routed.scorer.score), "sample_weight"
+    if name not in scored and wrapped.regressor is not None:  # a pipeline keeps aliases
+        name = wrapped.regressor.get_metadata_routing().score.requests.get(name)
+    error = (
+        {"sample_weight": as_weights(scored[name], n_rows)} if name in scored else {}
+    )
+    return Metadata(
+        dict(routed.estimator.fit), dict(routed.splitter.split), scored, error
+    )
+
+
+def for_call(search: Any, method: str, consumer: str, params: Params) -> Params:
+    """Return the parameters of `partial_fit` or `score` that reach its consumer."""
+    if params and is_routed():
+        return dict(process_routing(search, method, **params)[consumer][method])
+    if strays := sorted(set(params) - {"sample_weight"}):
+        raise TypeError(f"{method} takes {strays} only if metadata routing is enabled.")
+    return params
+
+
+def score(model: Any, X: Any, y: Any, scoring: Any, params: Params) -> float:
+    """Apply a scorer; without routing, it gets the weights only if it takes any."""
+    scorer = check_scoring(model, scoring)
+    try:
+        return float(scorer(model, X, y, **params))
+    except TypeError as error:
+        if is_routed() or "keyword argument 'sample_weight'" not in str(error):
+            raise
+    return float(scorer(model, X, y))

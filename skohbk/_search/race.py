@@ -1,0 +1,172 @@
+"""Advance all candidates over a stream, scoring each row before it is learned."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from copy import deepcopy
+from math import inf
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+from sklearn.utils import _safe_indexing, indexable
+
+from .._data.checks import as_weights
+from .._data.rows import NO_VALUES
+from .._errors import DivergenceError
+from .._estimator import check_batch, check_rows, model_of, settings_of, with_model
+from .._kernels import record as records
+from .._kernels.part import require_intact
+from .._model.model import Model
+from .._model.together import learn_together
+from .._pipeline import StreamingPipeline, final_parameters, reassembled, transformed
+from .._types import Floats
+from .results import Field, Ranking, rank
+from .wrapped import Params, is_bare, models_in
+
+Outcome = tuple[Any, Floats] | None  # a candidate after a batch, and its errors
+
+
+class Race(NamedTuple):
+    """A stream's candidates. Advancing makes a new race, so a failure loses nothing."""
+
+    params: list[Params]
+    settings: Params  # of the wrapped estimator, to notice a change
+    candidates: list[Any]  # None once diverged
+    records: Floats
+    favourite: int  # wins ties
+
+    @classmethod
+    def start(
+        cls,
+        params: list[Params],
+        settings: Params,
+        candidates: list[Any],
+        favourite: int,
+    ) -> "Race":
+        """Line up candidates with clean records."""
+        clean = np.zeros((len(params), records.WIDTH))
+        clean[:, records.SETTLED_AT] = inf
+        return cls(params, settings, candidates, clean, favourite)
+
+    @classmethod
+    def load(cls, saved: dict[str, Any]) -> "Race":
+        """Undo `_asdict`."""
+        race = cls(**saved)
+        shape = len(race.candidates), records.WIDTH
+        require_intact(np.shape(race.records) == shape, "the shape of the records")
+        return race
+
+    @property
+    def rows(self) -> float:
+        """Rows scored so far."""
+        return float(self.records[:, records.ROWS].max())
+
+    def advance(
+        self, X: Any, y: Any, metadata: Params, halflife_of: Callable[[Any], float]
+    ) -> "Race":
+        """Return the race after a batch."""
+        # Candidates that differ only in their last step see the same features.
+        teams = defaultdict(list)
+        for k, candidate in enumerate(self.candidates):
+            if candidate is not None:
+                teams[_front_key(candidate, self.params[k])].append(k)
+        candidates, table = [None] * len(self.candidates), np.array(self.records)
+        for team in teams.values():
+            members = [self.candidates[k] for k in team]
+            outcomes, weights = _score_and_learn(members, X, y, metadata)
+            # Only now are the targets and weights known to be valid.
+            rows = _sizes_and_weights(y, weights)
+            for k, outcome in zip(team, outcomes, strict=True):
+                if outcome is not None:
+                    candidates[k], errors = outcome
+                    keep = 0.5 ** (1 / halflife_of(candidates[k]))
+                    records.add_errors(table[k], errors, *rows, keep)
+        return self._replace(candidates=candidates, records=table)
+
+    def ranking(self, field: Field) -> Ranking:
+        """Return the standings; a score is minus the typical recent absolute error."""
+        table, betas = self.records, field.betas * len(self.params)
+        with np.errstate(invalid="ignore"):  # no row of positive weight yet
+            scores = -np.exp(table[:, records.LOG_SUM] / table[:, records.WEIGHT])
+        outsiders = np.arange(len(table)) != self.favourite
+        diverged = np.array([candidate is None for candidate in self.candidates])
+        assisted = [
+            any(model.is_assisted for model in models_in(*pair))
+            for pair in zip(self.candidates, betas, strict=False)
+        ]
+        settled_at = table[:, records.SETTLED_AT]
+        return rank(field, scores, outsiders, settled_at, np.array(assisted), diverged)
+
+
+def are_same(first: Any, second: Any) -> bool:
+    """Compare parameters, which may hold arrays, or be copies of each other."""
+    try:
+        if first == second:
+            return True
+    except ValueError:
+        pass
+    return bool(joblib.hash(first) == joblib.hash(second))
+
+
+def _front_key(candidate: Any, params: Params) -> Any:
+    if not isinstance(candidate, StreamingPipeline):
+        return None
+    last = candidate.steps[-1][0]
+    return tuple((k, id(v)) for k, v in params.items() if k.split("__")[0] != last)
+
+
+def _score_and_learn(
+    team: list[Any], X: Any, y: Any, metadata: Params
+) -> tuple[list[Outcome], Any]:
+    """Return what becomes of each candidate, and the weights that reached them."""
+    first, weights = team[0], metadata.get("sample_weight")
+    if all(map(is_bare, team)):
+        _, batch, schema = check_batch(first, X, y, weights)
+        settings = [settings_of(estimator) for estimator in team]
+        models = []
+        for estimator, own in zip(team, settings, strict=True):
+            check_rows(estimator, batch, own)
+            models.append(model_of(estimator) or Model(schema, own, batch.rows.sparse))
+        learned = zip(team, learn_together(models, settings, batch), strict=True)
+        return [
+            new and (with_model(old, new[0]), new[1]) for old, new in learned
+        ], weights
+    if isinstance(first, StreamingPipeline):
+        others = {k: value for k, value in metadata.items() if k != "sample_weight"}
+        metadata, (front, X) = (
+            final_parameters(first, weights, others),
+            transformed(first, X, y),
+        )
+        finals, weights = _score_and_learn([one[-1] for one in team], X, y, metadata)
+        pairs = zip(team, finals, strict=True)
+        return [
+            new and (reassembled(old, front, new[0]), new[1]) for old, new in pairs
+        ], weights
+    return [_row_by_row(deepcopy(model), X, y, metadata) for model in team], weights
+
+
+def _row_by_row(model: Any, X: Any, y: Any, metadata: Params) -> Outcome:
+    (X, y), errors = indexable(X, y), []
+    if y is None or len(y) == 0:
+        raise ValueError("partial_fit requires y, with at least one sample.")
+    metadata = {name: as_weights(value, len(y)) for name, value in metadata.items()}
+    for row in np.flatnonzero(metadata.get("sample_weight", np.ones(len(y)))):
+        one_X, one_y = _safe_indexing(X, [row]), _safe_indexing(y, [row])
+        guess = model.predict(one_X) if hasattr(model, "n_features_in_") else 0.0
+        try:
+            model.partial_fit(
+                one_X, one_y, **{k: v[[row]] for k, v in metadata.items()}
+            )
+        except DivergenceError:
+            return None
+        errors.append(np.abs(np.ravel(one_y) - np.ravel(guess)).mean())
+    return model, np.array(errors, float)
+
+
+def _sizes_and_weights(y: Any, sample_weight: Any) -> tuple[Floats, Floats]:
+    sizes = np.abs(np.asarray(y, float))
+    sizes = sizes.reshape(len(sizes), -1).mean(axis=1)
+    if sample_weight is None:
+        return sizes, NO_VALUES
+    weights = as_weights(sample_weight, len(sizes))
+    return sizes[weights > 0], weights[weights > 0]

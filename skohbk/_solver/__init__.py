@@ -1,1 +1,0 @@
-"""The solver: arrays in, arrays out. It knows nothing of scikit-learn or pandas."""

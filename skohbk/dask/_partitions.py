@@ -1,0 +1,237 @@
+"""Cut Dask collections into matching runs of rows, without fetching any."""
+
+import warnings
+from dataclasses import dataclass
+from itertools import pairwise
+from math import isnan
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from .._data.checks import as_weights, require_sound
+from .._data.values import as_real_array
+
+_ADVICE = (
+    "Pass the whole frame as X and a column's name as {name}, or persist the frame "
+    "before you split it."
+)
+
+
+@dataclass
+class Columns:
+    """Stands for targets or weights that are in the partitions of X."""
+
+    names: Any
+
+
+@dataclass
+class InMemory:
+    """A piece of a pandas object that the user holds, paired by position."""
+
+    values: Any
+    has_labels: bool  # the whole had an index other than 0, 1, 2, ...
+
+
+LazyBatch = tuple[Any, Any, Any]  # X, y and weights, for `unpack`
+
+
+def lazy_batches(X: Any, y: Any, sample_weight: Any) -> list[LazyBatch]:
+    """Return the measurements, partition by partition."""
+    given = {"y": y, "sample_weight": sample_weight}
+    if sample_weight is None or isinstance(sample_weight, int | float | np.number):
+        del given["sample_weight"]
+    named = {name: _as_columns(values, name, X) for name, values in given.items()}
+    paired = {name: values for name, values in given.items() if not named[name]}
+    for name, values in paired.items():
+        _require_repeatable(X, values, name)
+    # Optimised one by one, X and y would no longer share a shuffle.
+    may_optimise = not (paired and _shuffles(X))
+    X_parts = partitions(X, "X", may_optimise)
+    pieces = {"sample_weight": [sample_weight] * len(X_parts)} | {
+        name: [dask.delayed(named[name], traverse=False)] * len(X_parts)
+        if named[name]
+        else _aligned(values, name, X, X_parts, may_optimise)
+        for name, values in given.items()
+    }
+    return list(zip(X_parts, pieces["y"], pieces["sample_weight"], strict=True))
+
+
+def _as_columns(values: Any, name: str, X: Any) -> Columns | None:
+    names = values if isinstance(values, list) else [values]
+    if not (names and all(isinstance(one, str) for one in names)):
+        return None
+    columns = list(getattr(X, "columns", ()))
+    if missing := [one for one in names if one not in columns]:
+        raise ValueError(
+            f"{name} names {missing}, which X does not have. X must be a Dask DataFrame "
+            f"with such a column; its columns are {columns}."
+        )
+    return Columns(values)
+
+
+def _operations(values: Any, lowered: bool = False) -> dict[str, str]:
+    """Return the class of each operation behind a frame, by its unique name."""
+    if not (dask.is_dask_collection(values) and hasattr(type(values), "simplify")):
+        return {}
+    expression = values.expr.lower_completely() if lowered else values.expr
+    return {dask.base.tokenize(op): type(op).__name__ for op in expression.walk()}
+
+
+def _shuffles(values: Any) -> set[str]:
+    """Return the operations that put rows in another order each time they are run."""
+    kinds = _operations(values, lowered=True).items()
+    return {name for name, kind in kinds if "P2P" in kind or "DiskShuffle" in kind}
+
+
+def _require_repeatable(X: Any, values: Any, name: str) -> None:
+    if _shuffles(X) == _shuffles(values):
+        return
+    message = (
+        f"X and {name} do not come from the same run of a shuffle, merge or sort, which "
+        f"orders the rows differently each time. {_ADVICE.format(name=name)}"
+    )
+    kinds = {*_operations(X).values(), *_operations(values).values()}
+    if not kinds & {"SortValues", "SetIndex"}:
+        raise ValueError(message)
+    warnings.warn(f"{message} They pair up only if the keys are unique.", stacklevel=4)
+
+
+def partitions(values: Any, name: str, may_optimise: bool) -> list[Any]:
+    """Return a lazy piece for each run of rows of a Dask array, DataFrame or Series."""
+    if not (dask.is_dask_collection(values) and hasattr(values, "to_delayed")):
+        raise TypeError(
+            f"{name} must be a Dask array or DataFrame, got {type(values).__name__}."
+        )
+    if may_optimise and any("Parquet" in kind for kind in _operations(values).values()):
+        values = values.simplify()  # so that only the columns in use are read
+    # Optimising further could merge a frame's partitions, and differently for X and y.
+    pieces = values.to_delayed(optimize_graph=False)
+    if not hasattr(values, "chunks") or isinstance(pieces, list):
+        return list(pieces)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"{name} must have at most two dimensions, got {values.ndim}.")
+    return [
+        row[0] if len(row) == 1 else dask.delayed(_side_by_side)(*row)
+        for row in pieces.reshape(len(pieces), -1)
+    ]
+
+
+def known_lengths(values: Any) -> tuple[int, ...] | None:
+    """Return the rows in each partition, if that needs no computing."""
+    if not hasattr(type(values), "chunks") or any(map(isnan, values.chunks[0])):
+        return None
+    return tuple(values.chunks[0])
+
+
+def _aligned(
+    values: Any, name: str, X: Any, X_parts: list[Any], may_optimise: bool
+) -> list[Any]:
+    """Return pieces of `values`, lazy or in memory, that match those of `X`.
+
+    If the sizes are unknown and the counts agree, `unpack` checks later.
+    """
+    lengths, wanted = known_lengths(values), known_lengths(X)
+    if dask.is_dask_collection(values):
+        parts = partitions(values, name, may_optimise)
+        if len(parts) == len(X_parts) and (
+            lengths == wanted or not (lengths and wanted)
+        ):
+            return parts
+    else:
+        values = (
+            values if _is_pandas(values) else np.atleast_1d(as_real_array(values, name))
+        )
+        parts, lengths = [values], (len(values),)
+    lengths, wanted = lengths or _count(parts), wanted or _count(X_parts)
+    if sum(lengths) != sum(wanted):
+        raise ValueError(f"X has {sum(wanted)} rows, but {name} has {sum(lengths)}.")
+    edges, pieces = np.cumsum([0, *lengths]), []
+    for start, stop in pairwise(np.cumsum([0, *wanted])):
+        first = min(int(np.searchsorted(edges, start, "right")), len(parts)) - 1
+        last = max(int(np.searchsorted(edges, stop)), first + 1)
+        cuts = [
+            _slice(parts[k], max(start - edges[k], 0), stop - edges[k])
+            for k in range(first, last)
+        ]
+        if _is_pandas(values):
+            has_labels = not values.index.equals(pd.RangeIndex(len(values)))
+            pieces.append(dask.delayed(InMemory(cuts[0], has_labels), traverse=False))
+        else:
+            pieces.append(dask.delayed(_end_to_end)(*cuts))
+    return pieces
+
+
+def unpack(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any] | None:
+    """Return a computed partition's measurements, or None if it has none that count."""
+    pairs = {"y": y, "sample_weight": weights}.items()
+    found = [_matching(X, values, name) for name, values in pairs]
+    for _, values in pairs:
+        if isinstance(values, Columns):
+            X = X.drop(columns=values.names, errors="ignore")
+    if scipy.sparse.issparse(X):
+        require_sound(X)
+    if not X.shape[0] or not (
+        weights is None or as_weights(found[1], X.shape[0]).any()
+    ):
+        return None
+    return X, found[0], found[1]
+
+
+def _matching(X: Any, values: Any, name: str) -> Any:
+    """Return the values for the rows of `X`, unless they are visibly those of others."""
+    if isinstance(values, Columns):
+        return X[values.names]
+    compares = _is_pandas(X)
+    if isinstance(values, InMemory):
+        # An index that only counts rows, within a file or in all, says nothing.
+        counts = compares and X.index.equals(pd.RangeIndex(len(X)))
+        is_in_order = compares and X.index.is_monotonic_increasing
+        compares &= not (counts or (is_in_order and not values.has_labels))
+        values = values.values
+    if np.ndim(values) == 0:
+        return values
+    advice = _ADVICE.format(name=name)
+    if X.shape[0] != values.shape[0]:
+        raise ValueError(
+            f"X and {name} are misaligned: a partition has {X.shape[0]} rows of one "
+            f"and {values.shape[0]} of the other. {advice} Arrays need known chunk sizes."
+        )
+    if compares and _is_pandas(values) and not X.index.equals(values.index):
+        raise ValueError(
+            f"X and {name} are misaligned: a partition's indexes differ. {advice}"
+        )
+    return values
+
+
+def _is_pandas(values: Any) -> bool:
+    return isinstance(values, pd.Series | pd.DataFrame)
+
+
+def _count(parts: list[Any]) -> tuple[int, ...]:
+    return tuple(shape[0] for shape in dask.compute(*(part.shape for part in parts)))
+
+
+def _slice(part: Any, start: int, stop: int) -> Any:
+    if dask.is_dask_collection(part):
+        return dask.delayed(_slice)(part, start, stop)
+    return getattr(part, "iloc", part)[start:stop]
+
+
+def _end_to_end(*pieces: Any) -> Any:
+    return pd.concat(pieces) if _is_pandas(pieces[0]) else _joined(pieces, axis=0)
+
+
+def _side_by_side(*blocks: Any) -> Any:
+    if not any(map(scipy.sparse.issparse, blocks)):
+        return _joined(blocks, axis=1)
+    for block in filter(scipy.sparse.issparse, blocks):
+        require_sound(block)
+    return scipy.sparse.hstack(blocks, format="csr")
+
+
+def _joined(arrays: tuple[Any, ...], axis: int) -> Any:
+    has_mask = any(map(np.ma.isMaskedArray, arrays))
+    return (np.ma.concatenate if has_mask else np.concatenate)(arrays, axis)

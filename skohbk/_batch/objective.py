@@ -49,7 +49,9 @@ class Objective(NamedTuple):
 
     def moments(self) -> Moments:
         """Return the moments of the columns, which must be finite."""
-        return products.column_moments(self.rows, self.weights, self.target_mean())
+        mean = self.target_mean()
+        spread = self.norm(self.y - mean)
+        return products.column_moments(self.rows, self.weights, mean, spread * spread)
 
     def residual(self, model: Linear) -> Floats:
         """Return the errors of a model."""

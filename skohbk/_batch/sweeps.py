@@ -91,7 +91,7 @@ def sweep(
 ) -> None:
     """Step the runs of some targets over the rows once, leaving the summary alone."""
     for block in batch.rows.blocks(
-        order, dense=bool(model.summary) and batch.rows.sparse, canonical=True
+        order, dense=model.takes_dense_rows and batch.rows.sparse, canonical=True
     ):
         model.step_over(batch, block, targets=targets)
         plan.on_rows(block.size)

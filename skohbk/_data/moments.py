@@ -9,7 +9,7 @@ from .._types import Floats
 
 
 class Moments(NamedTuple):
-    """The first two moments of the rows seen, and the mean of their targets."""
+    """The first two moments of the rows seen, and of their targets."""
 
     rows: float
     weight: float
@@ -17,6 +17,7 @@ class Moments(NamedTuple):
     variance: Floats
     density: Floats  # share of the weight whose rows store the column
     target_mean: float
+    target_variance: float
 
     @classmethod
     def of_row(
@@ -25,7 +26,7 @@ class Moments(NamedTuple):
         """Return the moments of one measurement, which stores some of `n` columns."""
         mean, variance, density = np.zeros((3, n))
         mean[columns], density[columns] = values, 1.0
-        return cls(1.0, weight, mean, variance, density, target)
+        return cls(1.0, weight, mean, variance, density, target, 0.0)
 
     def of_columns(self, select: Callable[[Floats], Floats]) -> "Moments":
         """Return these with `select` applied to each array."""
@@ -39,13 +40,13 @@ def pool(first: Moments | None, second: Moments) -> Moments:
         return second
     weight = first.weight + second.weight
     share = second.weight / weight
-    gap = second.mean - first.mean
-    within = (1 - share) * first.variance + share * second.variance
-    return Moments(
-        first.rows + second.rows,
-        weight,
-        first.mean + share * gap,
-        within + share * (1 - share) * gap**2,
-        first.density + share * (second.density - first.density),
-        first.target_mean + share * (second.target_mean - first.target_mean),
-    )
+
+    def pooled(means: Any, variances: Any) -> tuple[Any, Any]:
+        gap, within = means[1] - means[0], (1 - share) * variances[0]
+        return means[0] + share * gap, within + share * (variances[1] + (1 - share) * gap**2)
+
+    both = Moments(*zip(first, second, strict=True))
+    density = first.density + share * (second.density - first.density)
+    of_targets = pooled(both.target_mean, both.target_variance)
+    rows = first.rows + second.rows
+    return Moments(rows, weight, *pooled(both.mean, both.variance), density, *of_targets)

@@ -59,7 +59,7 @@ def transposed_product(rows: Rows, centre: Floats, values: Floats) -> Floats:
     return sums - values.sum() * centre if rows.sparse else sums
 
 
-def column_moments(rows: Rows, weights: Floats, target_mean: float) -> Moments:
+def column_moments(rows: Rows, weights: Floats, *of_targets: float) -> Moments:
     """Return the exact weighted moments of rows that `predict` has accepted."""
     n, weight = rows.n_features, weights.sum()
     origin, sums, squares, present = np.zeros((4, n))
@@ -81,7 +81,7 @@ def column_moments(rows: Rows, weights: Floats, target_mean: float) -> Moments:
     variance = np.maximum(squares / weight - offset**2, 0.0)
     count = float(np.count_nonzero(weights))
     return Moments(
-        count, weight, origin + offset, variance, present / weight, target_mean
+        count, weight, origin + offset, variance, present / weight, *of_targets
     )
 
 

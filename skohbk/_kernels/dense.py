@@ -7,11 +7,13 @@ Its norm exposes any NaN or infinity before it changes anything.
 from typing import Any
 
 from .._types import Floats, Indices
-from .compiling import Fields, Kernel, Out, Stored, helper
+from .compiling import Fields, Kernel, Out, Stored, helper, subroutine
 from .guarded import (
     count_load,
     count_target,
     damping_of,
+    is_sampled,
+    judge,
     published,
     snapshot_is_due,
     take_snapshot,
@@ -45,6 +47,7 @@ def heavy_ball(
     monitor_fields: Fields,
     ball_fields: Fields,
     table: Out,
+    survey: Out,
     start: int,
     stop: int,
 ) -> tuple[int, int]:
@@ -60,11 +63,14 @@ def heavy_ball(
             note(log, position, prediction, monitor)
             _note_iterate(log, position, x, ball.intercept)
         target = load(0.0, y, position)
-        ridge = ball.alpha / weights[position] if weights.size else ball.alpha
+        weight = load(0.0, weights, position) if weights.size else 1.0
+        ridge = ball.alpha / weight if weights.size else ball.alpha
         status, step = admit(monitor, target, target - prediction, norm, ridge)
         if status != DONE:
             return position, status
 
+        if ball.surveyed < ball.rows_to_survey:
+            _survey(X, row, target, weight, ball, survey)
         step, beta = ball.relaxation * step, ball.beta
         if ball.noise_limit:
             step, beta = _adapt(X, row, v, ball, target - prediction, norm, ridge)
@@ -138,6 +144,23 @@ def _adapt(
     return adaptive_step(ball, residual, norm + ridge, overlap)
 
 
+@subroutine
+def _survey(X: Floats, row: int, target: float, weight: float, ball: Any, survey: Floats) -> None:
+    """Add a row to sums about the first, from which any scales will start."""
+    for j in range(X.shape[1]):
+        entry = load(0.0, X, row + j)
+        if not ball.surveyed:
+            survey[0, j] = entry
+        gap = entry - survey[0, j]
+        survey[1, j] += weight * gap
+        survey[2, j] += weight * gap * gap
+    ball.surveyed += 1.0
+    ball.survey_weight += weight
+    gap = target - ball.survey_mean
+    ball.survey_mean += weight / ball.survey_weight * gap
+    ball.survey_squares += weight * gap * (target - ball.survey_mean)
+
+
 @helper
 def _is_zero(X: Floats, row: int) -> bool:
     nonzeros = 0
@@ -197,14 +220,17 @@ def guarded(
             ):
                 return position, BAD_ROW
         prediction = step.offset + dot
-        if log.size:
-            shown = prediction
-            if averager.weight:
-                of_average = _measure(X, row, row, average)[0] + averager.intercept
-                shown = published(averager, of_average, prediction)
-            note(log, position, shown, monitor)
         target = load(0.0, y, position)
         weight = load(0.0, weights, position) if weights.size else 1.0
+        shown, is_judged = prediction, is_sampled(monitor, scaler)
+        if averager.weight and (is_judged or log.size):
+            of_average = _measure(X, row, row, average)[0] + averager.intercept
+            shown = published(averager, of_average, prediction)
+            if is_judged and not scaler.row_is_known:
+                judge(averager, shown, target, weight)
+            shown -= (1.0 - averager.trust) * (shown - averager.constant)
+        if log.size:
+            note(log, position, shown, monitor)
         damping = damping_of(step, norm, weight)
         status, length = admit(monitor, target, target - prediction, norm, damping)
         if status != DONE:

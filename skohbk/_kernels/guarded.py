@@ -13,12 +13,13 @@ from .compiling import helper, subroutine
 # and a prime, so that they do not keep step with the period of a table.
 SNAPSHOT_PACE = 31.0
 _YOUNG_SHARE = 1 / 16  # but never further apart than this share of the average's age
+_GOLDEN = 0.6180339887498949  # its multiples sample rows evenly, whatever their period
 
 
 @helper
 def damping_of(step: Any, norm: float, weight: float) -> float:
     """Return what to add to a row's squared norm, to shorten its step."""
-    typical = step.typical_load / weight if step.load_sum > 0.0 else norm
+    typical = step.typical_load / weight if step.typical_load else norm
     return step.temper * typical + step.ridge / weight
 
 
@@ -37,7 +38,9 @@ def count_target(scaler: Any, target: float, weight: float) -> None:
     """Add all of a row but its entries to the moments."""
     scaler.rows += 1.0
     scaler.weight += weight
-    scaler.target_sum += weight * (target - scaler.target_centre)
+    gap = target - scaler.target_centre
+    scaler.target_sum += weight * gap
+    scaler.target_squares += weight * gap * gap
 
 
 @helper
@@ -45,6 +48,22 @@ def published(averager: Any, of_average: float, of_iterate: float) -> float:
     """Blend in the iterate for the rows since the last snapshot."""
     share = averager.pending / (averager.weight + averager.pending)
     return of_average + share * (of_iterate - of_average)
+
+
+@helper
+def is_sampled(monitor: Any, scaler: Any) -> bool:
+    """Tell whether a row is one of those that get more than a step."""
+    turn = monitor.steps * _GOLDEN
+    return turn - int(turn) < scaler.sampled_share
+
+
+@helper
+def judge(averager: Any, prediction: float, target: float, weight: float) -> None:
+    """Add a prediction of the average to its record, in which later rows count most."""
+    sway, gap = prediction - averager.constant, target - averager.constant
+    weight *= averager.age * averager.age
+    averager.agreement += weight * sway * gap
+    averager.boldness += weight * sway * sway
 
 
 @helper
@@ -92,5 +111,9 @@ def take_snapshot(
         else:
             for j in range(used):
                 average[j] += gap / (1.0 + scaler.centre_norm) * metric[j] * centre[j]
+    if step.has_intercept:
+        averager.constant = scaler.target_centre + scaler.target_sum / scaler.weight
+    if averager.boldness:
+        averager.trust = min(1.0, max(0.0, 2.0 * averager.agreement / averager.boldness))
     averager.weight += pending
     averager.pending = averager.work = 0.0

@@ -14,6 +14,8 @@ from .guarded import (
     count_load,
     count_target,
     damping_of,
+    is_sampled,
+    judge,
     published,
     snapshot_is_due,
     take_snapshot,
@@ -24,7 +26,6 @@ from .step import BAD_ROW, DONE, SMALLEST_SQUARE, SURPRISE, admit, flushed, note
 _COLUMNS_IN_CACHE = 1 << 15  # with more, each row prefetches the next one's columns
 _ROWS_AHEAD = 4  # of a shuffled sweep, prefetched
 _LINE = 8  # elements in a cache line
-_GOLDEN = 0.6180339887498949  # its multiples sample rows evenly, whatever their period
 
 
 @helper
@@ -190,15 +191,18 @@ def guarded(
             if norm < SMALLEST_SQUARE and not _is_zero(data, begin, end):
                 return position, BAD_ROW
         prediction = step.offset + step.aside * overlap + dot
-        if log.size:
-            shown = prediction
-            if averager.weight:
-                of_average = averager.intercept
-                for k in range(begin, end):
-                    of_average += data[k] * average[slots[indices[k]] - 1]
-                shown = published(averager, of_average, prediction)
-            note(log, position, shown, monitor)
         target, weight = y[position], weights[position] if weights.size else 1.0
+        shown, is_gathered = prediction, is_sampled(monitor, scaler) and not is_outlier
+        if averager.weight and (is_gathered or log.size):
+            of_average = averager.intercept
+            for k in range(begin, end):
+                of_average += data[k] * average[uint64(slots[uint64(indices[k])] - 1)]
+            shown = published(averager, of_average, prediction)
+            if is_gathered:
+                judge(averager, shown, target, weight)
+            shown -= (1.0 - averager.trust) * (shown - averager.constant)
+        if log.size:
+            note(log, position, shown, monitor)
         damping = damping_of(step, norm, weight)
         status, length = admit(monitor, target, target - prediction, norm, damping)
         if status != DONE:
@@ -215,14 +219,14 @@ def guarded(
         monitor.entries += end - begin
         if not is_outlier:
             count_load(step, weight * norm)
-            if monitor.steps * _GOLDEN % 1.0 < scaler.sampled_share:
-                weight /= scaler.sampled_share
-                count_target(scaler, target, weight)
-                for k in range(begin, end):
-                    j = uint64(slots[uint64(indices[k])] - 1)
-                    sums[j] += weight * data[k]
-                    squares[j] += weight * data[k] * data[k]
-                    presence[j] += weight
+        if is_gathered:
+            weight /= scaler.sampled_share
+            count_target(scaler, target, weight)
+            for k in range(begin, end):
+                j = uint64(slots[uint64(indices[k])] - 1)
+                sums[j] += weight * data[k]
+                squares[j] += weight * data[k] * data[k]
+                presence[j] += weight
         if averager.is_on and snapshot_is_due(averager, end - begin, scaler.used):
             take_snapshot(
                 step,

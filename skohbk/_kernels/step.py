@@ -54,6 +54,7 @@ def admit(
     monitor.target_sum += target
     monitor.deviation_sum += abs(target - monitor.target_mean)
     change = abs(target - monitor.last_target)
+    monitor.change_sum += change
     monitor.recent_error += _RECENT * (error + TINY - monitor.recent_error)
     monitor.recent_change += _RECENT * (change + TINY - monitor.recent_change)
     monitor.last_target = target

@@ -93,7 +93,6 @@ def _run(state: Attributes, n: int, settings: Settings) -> Run:
     old["level_to_beat"] = state["bar"]
     run = Run(n, settings, False, None)
     run.mode, run.began_at_zero = mode, not state["guessed"]
-    run.survey = state["survey"] and Moments(**state["survey"])
     if not mode.averaged:
         old["stalled_level"] = np.inf
     run.monitor.load(run.monitor.save() | old)
@@ -143,4 +142,4 @@ def _moments(table: dict[str, Floats], old: Attributes, n: int) -> Moments | Non
     else:  # which counted absences
         density += 1.0
     arrays = mean[:n], variance[:n], density[:n]
-    return Moments(old["rows"], old["weight"], *arrays, mean[n])
+    return Moments(old["rows"], old["weight"], *arrays, mean[n], old["spread"] ** 2)

@@ -27,8 +27,11 @@ _LONGEST_STEP = 1.5  # projections; at 2, a step would gain nothing
 # Tempering adds this many typical squared norms to a row's own, times the noise share.
 # A little keeps quiet rows from being fitted to their noise. Growing without limit, it
 # turns the 1 / |row|^2 weighting of projections into least squares.
-_TRACKING_TEMPER, _FIRST_TEMPER, _TEMPER_RATE = 0.5, 1.5, 0.7
-_ABSURD = 2.0  # a column that sways predictions by this many spreads of the target
+_TRACKING_TEMPER = 0.5
+# A coefficient that was learned while its column hardly varied can be absurd at the true
+# scale. It is dropped if the column's variance has grown by this factor, and it now
+# sways predictions this many times as much as the targets vary.
+_GROWN, _ABSURD = 4 / 3, 1.1
 _OUTLIER_SHARE = 1 / 16  # the most that one value adds to a tracked column's squares
 _SCALE_MEMORY = 16  # half-lives; scales must outlast a pause in the signal
 
@@ -94,6 +97,11 @@ class GuardedStep(Part):
             return sparse.guarded, (*state, scaler.presence, self.slots, self.columns)
         return dense.guarded, state
 
+    def moments(self) -> Moments | None:
+        """Return the moments of the rows gathered, if any, for every feature."""
+        moments = self.scaler.moments()
+        return moments and moments.of_columns(self.unpacked)
+
     def packed(self, values: Floats) -> Floats:
         """Return one value for each column in use, given one for each feature."""
         return values[self.columns[: self.used]] if self.is_sparse else values
@@ -142,19 +150,38 @@ class GuardedStep(Part):
         if self.averager.is_on:
             self.averager.rest_on(Linear(coef, model.intercept), self.averager.age)
 
-    def refresh(
-        self, moments: Moments | None, settings: Settings, monitor: Monitor
-    ) -> None:
-        """Take the centre and scales from packed `moments`; predictions stay."""
+    def refresh(self, moments: Moments | None, alpha: float, steps: float, is_new: bool = False) -> None:
+        """Take the centre and scales from packed `moments`.
+
+        If the iterate `is_new` to them, it was learned without regard to any scales.
+        """
+        scaler, averager = self.scaler, self.averager
         if moments is not None:
-            iterate = self._iterate_at(slice(self.used))
-            self.averager.discount_columns(self.scaler.freeze(moments, settings.alpha))
+            coef, intercept = self._iterate_at(slice(self.used))
+            kept = scaler.freeze(moments, alpha) * (not is_new)
+            averager.discount_columns(kept)
+            still_valid = kept.min(initial=1.0)  # of the norms so far
+            self.load_sum *= still_valid
+            self.load_rows *= still_valid
+            if averager.is_on or is_new:
+                sways = coef**2 * moments.variance
+                is_absurd = sways > _ABSURD**2 * moments.target_variance
+                dropped = np.where(is_absurd & (_GROWN * kept < 1), coef, 0.0)
+                coef, intercept = coef - dropped, intercept + moments.mean @ dropped
             # Least squares passes through the mean measurement. Holding the iterate
             # there keeps a free intercept from absorbing the trend of ordered rows.
-            self.is_anchored = self.averager.is_on and self.has_intercept
-            self._place(*iterate)
-        self.refreshed_at = monitor.steps
-        self.scaler.schedule(monitor.steps)
+            self.is_anchored = averager.is_on and self.has_intercept
+            if is_new:
+                # Scaled steps would scatter any error along the mean over every column.
+                intercept = moments.target_mean - moments.mean @ coef
+                if not self.has_intercept:
+                    pull = scaler.metric[: self.used] * moments.mean
+                    coef += intercept / (1 + scaler.centre_norm) * pull
+                averager.rest_on(Linear(0 * coef, 0.0), age=0)
+                self.typical_load = 0.0
+            self._place(coef, intercept)
+        self.refreshed_at = steps
+        scaler.schedule(steps)
 
     def refresh_on_schedule(self, settings: Settings, monitor: Monitor) -> None:
         """Take the scales from the rows so far, if that is affordable."""
@@ -165,15 +192,13 @@ class GuardedStep(Part):
             moments = moments._replace(
                 rows=moments.rows * min(1, kept), weight=moments.weight * min(1, kept)
             )
-        self.refresh(moments, settings, monitor)
+        self.refresh(moments, settings.alpha, monitor.steps, not self.scaler.is_frozen)
 
     def absorb_surprise(
         self, row: Moments, settings: Settings, monitor: Monitor
     ) -> None:
         """Refresh for a packed row that lies far outside the frozen scales."""
         before, scaler = self.scaler.moments(), self.scaler
-        coef, intercept = self._iterate_at(slice(self.used))
-        error = abs(row.target_mean - intercept - coef @ row.mean)
         if before and not self.averager.is_on:
             # A tracker must soon forget the row, and so must its scales. If more such
             # rows follow, the scales catch up geometrically.
@@ -182,29 +207,7 @@ class GuardedStep(Part):
             gap = np.clip(row.mean - before.mean, -reach, reach)
             row = row._replace(mean=before.mean + gap)
         scaler.surprised_at, scaler.row_is_known = monitor.steps, True
-        self.refresh(pool(before, row), settings, monitor)
-        if error > _ABSURD * monitor.spread:
-            self.rein_in(monitor.spread)
-
-    def rein_in(self, spread: float) -> None:
-        """Cut back coefficients that are absurd at their columns' true scales."""
-        coef, intercept = self._iterate_at(slice(self.used))
-        scaler, used = self.scaler, self.used
-        limit = _ABSURD * spread * np.sqrt(scaler.metric[:used])
-        cut = np.clip(coef, -limit, limit)
-        self._place(cut, intercept + scaler.centre[:used] @ (coef - cut))
-
-    def pass_through_mean(self) -> None:
-        """Project on the mean measurement.
-
-        Scaled steps would otherwise scatter the error along the mean over every column.
-        """
-        scaler, (coef, _) = self.scaler, self._iterate_at(slice(self.used))
-        centre, metric = scaler.centre[: self.used], scaler.metric[: self.used]
-        error = scaler.target_centre - centre @ coef
-        if not self.has_intercept:
-            coef += error / (1 + scaler.centre_norm) * metric * centre
-        self._place(coef, error)
+        self.refresh(pool(before, row), settings.alpha, monitor.steps)
 
     def tune(self, settings: Settings, mode: Mode, monitor: Monitor) -> None:
         """Set the length of the steps to come."""
@@ -213,15 +216,15 @@ class GuardedStep(Part):
         gain = min(relaxation / (1 - beta), max(relaxation, _LONGEST_STEP))
         temper = _TRACKING_TEMPER * monitor.noise_share
         if mode.averaged:
-            growth = _TEMPER_RATE * sqrt(self.averager.age / unknowns)
-            gain, temper = relaxation, monitor.noise_share * max(_FIRST_TEMPER, growth)
+            gain = relaxation
+            temper = monitor.noise_share * sqrt(self.averager.age / unknowns)
         elif mode.forgetting and settings.halflife:
             # A step of unknowns / memory forgets as a weighted mean of `memory` does.
             age = (monitor.steps - self.forgetting_since) / settings.halflife
             memory = settings.halflife / log(2) * (1 - 0.5**age)
             memory += unknowns * 0.5**age
             gain, evenness = relaxation, 1.0
-            if self.load_rows:
+            if self.load_rows and self.typical_load:
                 evenness = self.load_sum / self.load_rows / self.typical_load
             temper = max(temper, (gain * memory / unknowns - 1) * evenness)
         self.gain, self.temper, self.ridge = gain, temper, 0.0

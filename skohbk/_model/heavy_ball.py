@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data.moments import Moments
 from .._kernels import dense, epochs, sparse
 from .._kernels.compiling import Kernel
 from .._kernels.part import Part
@@ -12,6 +13,7 @@ from .._safeguards.monitor import Monitor
 from .._types import Floats, Indices, Linear
 from .settings import Settings
 
+_LONGEST_SURVEY = 1024  # rows; it slows the step, and a later stall has time to spare
 _NOISE_LIMIT = 1e4  # the most that adaptive momentum may amplify noise, in energy
 # Momentum may leave this many times the squared residuals that a run without it can.
 SLACK, _ADAPTIVE_SLACK = 5.0, _NOISE_LIMIT**2
@@ -21,7 +23,8 @@ class HeavyBall(Part):
     """Algorithm 1, on dense or sparse rows.
 
     For dense rows, `table` has a row of coefficients and a row of velocities. For
-    sparse ones it has a row for each feature, which the sparse kernel describes.
+    sparse ones it has a row for each feature, which the sparse kernel describes. `survey` holds
+    the first dense row, and the sums and squares of the first rows about it.
     """
 
     beta: float = 0.0
@@ -37,17 +40,33 @@ class HeavyBall(Part):
     noise_gain: float = 0.0
     last_step_norm: float = 0.0
 
-    arrays = ("table",)
+    rows_to_survey: float = 0.0
+    surveyed: float = 0.0
+    survey_weight: float = 0.0
+    survey_mean: float = 0.0  # these two: of the targets
+    survey_squares: float = 0.0
+
+    arrays = ("table", "survey")
 
     def __init__(self, n_features: int, is_sparse: bool) -> None:
         super().__init__()
         self.table = np.zeros((n_features, 2) if is_sparse else (2, n_features))
+        self.survey = np.zeros((3, 0 if is_sparse else n_features))
         self.is_sparse = is_sparse
+
+    def moments(self) -> Moments | None:
+        """Return the moments of the rows surveyed, if any."""
+        if not self.surveyed:
+            return None
+        origin, offset, squares = self.survey[0], *self.survey[1:] / self.survey_weight
+        arrays = origin + offset, np.maximum(squares - offset**2, 0.0), np.ones(origin.size)
+        return Moments(self.surveyed, self.survey_weight, *arrays, self.survey_mean, self.survey_squares / self.survey_weight)
 
     def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
         """Return the kernel, and the arguments in which it takes this state."""
-        kernel = sparse.heavy_ball if self.is_sparse else dense.heavy_ball
-        return kernel, (self.record, self.table)
+        if self.is_sparse:
+            return sparse.heavy_ball, (self.record, self.table)
+        return dense.heavy_ball, (self.record, self.table, self.survey)
 
     def motion(self, columns: Indices | slice = slice(None)) -> tuple[Floats, Floats]:
         """Return coefficients and their velocities."""
@@ -65,6 +84,9 @@ class HeavyBall(Part):
 
     def set_motion(self, coef: Floats, velocities: Floats, is_sparse: bool) -> None:
         """Write the table, in the form for one kind of rows."""
+        if is_sparse != self.is_sparse:
+            self.survey = np.zeros((3, 0 if is_sparse else coef.size))
+            self.surveyed = self.survey_weight = self.survey_squares = 0.0
         self.is_sparse, self.velocity_unit, self.epoch = is_sparse, 1.0, 0.0
         if is_sparse:
             rest = coef + self.beta / (1 - self.beta) * velocities
@@ -89,6 +111,7 @@ class HeavyBall(Part):
         if motion:
             self.set_motion(*motion, bool(self.is_sparse))
         self.has_intercept = settings.fit_intercept
+        self.rows_to_survey = _LONGEST_SURVEY * bool(settings.precondition)
         if not settings.fit_intercept:
             self.intercept = self.velocity = 0.0
         self.noise_limit = _NOISE_LIMIT * (settings.beta == "adaptive")

@@ -29,6 +29,7 @@ OnRows = Callable[[int], object] | None
 # Copying a wide model costs more than a sparse batch with this many times fewer entries
 # than the model has columns, beyond the few thousand that are always cheap.
 _COPY_RATIO, _CHEAP_COLUMNS = 16, 4096
+_NARROW = 64  # features: dense rows cost no more, and their scales are known sooner
 _TRACED_ROWS = 128  # at a time; judging their iterates costs the square of this
 
 
@@ -63,8 +64,9 @@ class Model:
         self.schema, self.settings = schema, settings
         self.summary: Summary | None = None
         if kind is Run and settings.keeps_summary(n) and summarise:
-            self.summary, is_sparse = Summary(n, schema.n_targets), False
+            self.summary = Summary(n, schema.n_targets)
             self.summary.set_halflife(settings.halflife)
+        is_sparse = is_sparse and not self.takes_dense_rows
         starts: Sequence[Any] = origins or [None] * schema.n_targets
         self.runs: list[Any] = [kind(n, settings, is_sparse, start) for start in starts]
         # While the summary's answer is sure to be published, the runs take no steps.
@@ -81,6 +83,14 @@ class Model:
         return bool(self.summary) and (
             settings.exact is True or settings.is_regularised
         )
+
+    @property
+    def takes_dense_rows(self) -> bool:
+        """Whether sparse rows are to be made dense."""
+        if self.summary or not isinstance(self.settings, Settings):
+            return bool(self.summary)
+        is_guarded = bool(self.settings.precondition or self.settings.average)
+        return is_guarded and self.schema.n_features <= _NARROW
 
     @property
     def rows_seen(self) -> int:
@@ -295,7 +305,7 @@ class Model:
 
     def blocks(self, batch: Batch, order: Indices | None) -> Any:
         """Return the batch's blocks, in the form that this model learns from."""
-        return batch.rows.blocks(order, dense=bool(self.summary), canonical=True)
+        return batch.rows.blocks(order, dense=self.takes_dense_rows and (batch.rows.sparse or bool(self.summary)), canonical=True)
 
     def step_over(
         self,

@@ -41,7 +41,6 @@ class Run:
         self.n_features, self.settings, self.mode = n_features, settings, PLAIN
         self.monitor, self.step = Monitor(), HeavyBall(n_features, is_sparse)
         self.monitor.dimension = n_features + settings.fit_intercept
-        self.survey: Moments | None = None  # of the first dense rows
         self.began_at_zero = origin is None
         if origin is not None:
             self.step.rest_on(origin)
@@ -70,18 +69,13 @@ class Run:
 
     def room(self, is_sparse: bool) -> int:
         """Return how many steps a kernel can take before Python must look again."""
-        step = self.step
-        if is_sparse != step.is_sparse or self._rows_to_survey(is_sparse):
+        step, monitor = self.step, self.monitor
+        if is_sparse != step.is_sparse:
             return 0
-        end = self.monitor.window_end
+        end = min(monitor.window_end, monitor.survey_end)
         if isinstance(step, GuardedStep):
             end = min(end, step.scaler.next_refresh)
-        return int(end - self.monitor.steps)
-
-    def _rows_to_survey(self, is_sparse: bool) -> int:
-        if is_sparse or self.mode.preconditioned or not self.settings.precondition:
-            return 0
-        return SURVEY_ROWS - (int(self.survey.rows) if self.survey else 0)
+        return int(end - monitor.steps)
 
     def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
         """Return the kernel, and the arguments in which it takes the step's state."""
@@ -107,24 +101,19 @@ class Run:
         monitor, position = self.monitor, 0
         if monitor.window_end == monitor.window_start:
             monitor.begin(y[0], block.sparse)
+            self._follow(Verdict.NONE)
         if block.sparse != self.step.is_sparse:
             self._rebuild(block.sparse)
-        if block.sparse and self.mode == PLAIN and self.settings.precondition is True:
-            self._follow(Verdict.NONE)
         rows = *block.arrays, block.order, y, weights, log, monitor.record
         while position < block.size:
-            to_survey = self._rows_to_survey(block.sparse)
-            room = min(to_survey, int(monitor.window_end - monitor.steps))
-            start, stop = position, position + (room or self.room(block.sparse))
+            start, stop = position, position + self.room(block.sparse)
             kernel, state = self.step.binding()
             position, why = kernel(*rows, *state, start, min(stop, block.size))
             if log.size:
                 log[start:position, status.IS_AVERAGED] = self.mode.averaged
                 log[start:position, status.IS_PLAIN] = self.mode == PLAIN
-            if to_survey or position == stop or why != status.DONE:
+            if position == stop or why != status.DONE:
                 with np.errstate(all="ignore"):  # overflow gets a better message
-                    if to_survey:
-                        self._survey(block, y, weights, range(start, position))
                     if why != status.DONE:
                         self._handle(why, block, y, weights, position)
                     self._decide()
@@ -140,15 +129,10 @@ class Run:
         weight = weights[position] if weights.size else 1.0
         return Moments.of_row(n, columns, values, y[position], weight)
 
-    def _survey(
-        self, block: Block, y: Floats, weights: Floats, positions: range
-    ) -> None:
+    def _conclude_survey(self) -> None:
         """Precondition at once if asked to, or if the first rows show that we must."""
-        for position in positions:
-            self.survey = pool(self.survey, self._moments(block, y, weights, position))
-        if self.survey is None or self.survey.rows < SURVEY_ROWS:
-            return
-        unworkable = looks_unworkable(self.survey, self.settings.fit_intercept)
+        self.monitor.survey_end, survey = inf, self.step.moments()
+        unworkable = bool(self.settings.precondition and survey) and looks_unworkable(survey, self.settings.fit_intercept)
         if unworkable or self.settings.precondition is True:
             self.monitor.take_level()
             self._follow(Verdict.STALLED if unworkable else Verdict.NONE)
@@ -172,7 +156,10 @@ class Run:
         refuse(why, self.settings)
 
     def _decide(self) -> None:
-        monitor, step = self.monitor, self.step
+        monitor = self.monitor
+        if monitor.steps == monitor.survey_end:
+            self._conclude_survey()
+        step = self.step
         is_first = not monitor.watched
         if (
             step.is_sparse
@@ -210,13 +197,11 @@ class Run:
     def _follow(self, verdict: Verdict) -> None:
         """Go over to the mode that a verdict and the settings call for."""
         is_sparse, old = bool(self.step.is_sparse), self.mode
-        can_scale = not self._rows_to_survey(is_sparse) and (
-            is_sparse or bool(self.survey)
-        )
+        can_scale = self.monitor.window_end > self.monitor.window_start and self.monitor.survey_end == inf
         self.mode = next_mode(old, verdict, self.settings, can_scale)
         if self.mode != old:
             self._rebuild(is_sparse)
-            if self.monitor.window_end > self.monitor.window_start:
+            if self.monitor.steps > self.monitor.window_start or self.monitor.watched:
                 self.monitor.note_new_mode(self.mode.averaged)
         if isinstance(self.step, GuardedStep):
             self.step.tune(self.settings, self.mode, self.monitor)
@@ -239,11 +224,10 @@ class Run:
             self.step.open_account(monitor)
             return
         monitor.credit, monitor.allowance = inf, 0.0
-        iterate, was_scaled = start or old.iterate(), start is not None
-        if isinstance(old, GuardedStep) and old.scaler.next_refresh < inf:
-            gathered, was_scaled = old.scaler.moments(), True
-            moments = moments or (gathered and gathered.of_columns(old.unpacked))
-        moments = moments or self.survey
+        # Only an iterate of our own unscaled steps is open to doubt.
+        is_scaled = isinstance(old, GuardedStep) and old.scaler.is_frozen
+        is_new = self.began_at_zero and not (start or is_scaled)
+        iterate, moments = start or old.iterate(), moments or old.moments()
         columns = None
         if is_sparse:
             in_use = (iterate.coef != 0) | (old.estimate().coef != 0)
@@ -258,19 +242,12 @@ class Run:
         step.rest_on(iterate)
         step.forgetting_since = monitor.steps if self.mode.forgetting else inf
         if self.mode.preconditioned:
-            self.survey, step.scaler.surprised_at = None, monitor.steps
-            step.refresh(moments and moments.of_columns(step.packed), settings, monitor)
-            if moments and not was_scaled:
-                if monitor.recent_error > monitor.spread:
-                    step.rein_in(
-                        monitor.spread
-                    )  # worse than a constant, and slow to undo
-                    step.pass_through_mean()
-                elif not settings.fit_intercept:
-                    step.pass_through_mean()
+            step.scaler.surprised_at = monitor.steps
+            packed = moments and moments.of_columns(step.packed)
+            step.refresh(packed, settings.alpha, monitor.steps, is_new)
         if isinstance(old, GuardedStep):
             step.forgetting_since = min(step.forgetting_since, old.forgetting_since)
-            if old.averager.is_on and self.mode.averaged and was_scaled:
+            if old.averager.is_on and self.mode.averaged and not (is_new and self.mode.preconditioned):
                 coef, intercept = old.estimate()
                 model = Linear(step.packed(coef), settings.fit_intercept * intercept)
                 step.averager.rest_on(model, old.averager.age)
@@ -303,7 +280,6 @@ class Run:
             "mode": self.mode._asdict(),
             "monitor": self.monitor.save(),
             "step": self.step.save(),
-            "survey": self.survey and self.survey._asdict(),
             "began_at_zero": self.began_at_zero,
         }
 
@@ -320,10 +296,6 @@ class Run:
             run.step = HeavyBall(n_features, is_sparse).load(saved["step"])
         else:
             run.step = GuardedStep.restore(saved["step"], n_features)
-        if saved["survey"]:
-            run.survey = Moments(**saved["survey"]).of_columns(np.array)
-            shapes = {np.shape(values) for values in run.survey}
-            require_intact(shapes == {(), (n_features,)}, "the survey")
         return run
 
 

@@ -3,6 +3,11 @@
 The kernels fold snapshots of the iterate into it, each weighted by its age. A column
 also has a weight of its own: an iterate says as much about a coefficient as the column
 had varied by then, so what was learned before a column first moved counts for nothing.
+
+An average can still go stale, when the rows come in some order. So it keeps a record of
+its predictions. If they have been worse than a constant, it is published shrunk towards
+that constant, just far enough that they would not have been. The iterate is no
+yardstick: on rows sorted by the target, a good average predicts worse than it does.
 """
 
 from math import inf
@@ -11,6 +16,7 @@ import numpy as np
 
 from .._kernels.part import Part
 from .._types import Floats, Linear
+
 
 
 class Averager(Part):
@@ -23,6 +29,10 @@ class Averager(Part):
     pending: float = 0.0  # of those since
     work: float = 0.0  # entries in those since
     best_level: float = inf
+    constant: float = 0.0  # the best one so far
+    agreement: float = 0.0  # the record: sums of prediction * target, about `constant`,
+    boldness: float = 0.0  # and of prediction**2
+    trust: float = 1.0  # the share that is published
 
     arrays = ("coef", "column_weights")
 
@@ -36,7 +46,8 @@ class Averager(Part):
         self.age, self.weight = age, age * (age + 1) / 2
         self.coef[:used], self.intercept = model
         self.column_weights[:used] = self.weight
-        self.pending = self.work = 0.0
+        self.pending = self.work = self.agreement = self.boldness = 0.0
+        self.trust = 1.0
 
     def blend(self, iterate: Linear, places: slice | Floats) -> Linear:
         """Return the average at `places`, given the iterate there."""
@@ -44,7 +55,8 @@ class Averager(Part):
             return iterate
         share, coef = self.pending / (self.weight + self.pending), self.coef[places]
         intercept = self.intercept + share * (iterate.intercept - self.intercept)
-        return Linear(coef + share * (iterate.coef - coef), intercept)
+        intercept -= (1 - self.trust) * (intercept - self.constant)
+        return Linear(self.trust * (coef + share * (iterate.coef - coef)), intercept)
 
     def discount_columns(self, kept: Floats) -> None:
         """Weigh each column's past less, as much as its variance has grown."""

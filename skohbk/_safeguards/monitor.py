@@ -48,8 +48,9 @@ class Monitor(Part):
     error_sum: float = 0.0
     target_sum: float = 0.0
     deviation_sum: float = 0.0
+    change_sum: float = 0.0  # of the target, from row to row
     recent_error: float = 0.0
-    recent_change: float = 0.0  # of the target, from row to row
+    recent_change: float = 0.0
     last_target: float = 0.0
     largest_reach: float = 0.0  # of target**2 / norm, to notice underflow
     entries: float = 0.0  # stored in the sparse rows so far
@@ -61,10 +62,12 @@ class Monitor(Part):
     watched: float = 0.0  # rows behind the next two
     target_mean: float = 0.0
     spread: float = 0.0  # the targets' mean absolute deviation
+    survey_end: float = inf
     window_start: float = 0.0
     window_end: float = 0.0
     calm_since: float = 0.0
     level: float = inf
+    change: float = inf  # the same window's mean change of the target
     level_midpoint: float = 0.0  # of the window that gave `level`
     level_to_beat: float = inf
     stalled_level: float = inf  # when the mode last changed
@@ -72,10 +75,13 @@ class Monitor(Part):
 
     @property
     def noise_share(self) -> float:
-        """The level relative to the targets' spread, up to 1."""
-        if self.level <= self._rounding_level():
-            return 0.0
-        return min(1.0, self.level / self.spread) if self.spread else 1.0
+        """The level relative to how much the targets vary, up to 1.
+
+        An iterate follows sorted or constant targets closely without having learned
+        anything, so what counts is also how they vary from row to row.
+        """
+        variation = min(self.spread, self.change)
+        return self.level / variation if self.level < variation else 1.0
 
     @property
     def has_underflowed(self) -> bool:
@@ -99,6 +105,7 @@ class Monitor(Part):
         """Count steps that were taken elsewhere, and begin a new window."""
         self.steps += steps
         self.calm_since += steps
+        self.survey_end = inf
         self.level_midpoint += steps
         self.open_window()
 
@@ -108,13 +115,15 @@ class Monitor(Part):
         self.open_window()
         if is_sparse:
             self.window_end = min(self.window_end, self.steps + CENSUS_ROWS)
+        else:
+            self.survey_end = self.steps + SURVEY_ROWS
 
     def open_window(self) -> None:
         """Begin a window."""
         calm = min(_LONGEST_WINDOW, int(_CALM_SHARE * (self.steps - self.calm_since)))
         self.window_start = self.steps
         self.window_end = self.steps + max(self._shortest_window(), calm)
-        self.error_sum = self.target_sum = self.deviation_sum = 0.0
+        self.error_sum = self.target_sum = self.deviation_sum = self.change_sum = 0.0
 
     def _shortest_window(self) -> int:
         per_unknown = _WINDOW_PER_UNKNOWN * min(1.0, _MANY / self.dimension) ** (1 / 3)
@@ -143,7 +152,7 @@ class Monitor(Part):
         """Read off the window so far."""
         length = self.steps - self.window_start
         if length:
-            self.level = self.error_sum / length
+            self.level, self.change = self.error_sum / length, self.change_sum / length
             self.level_midpoint = self.steps - length / 2
             self.watched += length
             share = length / self.watched
@@ -179,12 +188,10 @@ class Monitor(Part):
             start = min(level, self.spread)
         self.level_to_beat = start * exp(-required)
 
-        if level <= floor:
-            return Verdict.SETTLED
-        if level < min(_FALLEN * self.stalled_level, _SMALL * self.spread) and (
-            self.stalled_level < inf
-        ):
+        if self.noise_share < _SMALL and level < _FALLEN * self.stalled_level < inf:
             return Verdict.NOISELESS
+        if level <= floor:
+            return Verdict.SETTLED if self.noise_share < _SMALL else Verdict.NONE
         if is_progress:
             return Verdict.PROGRESSING
         return Verdict.GROWING if level > _GROWTH * previous else Verdict.STALLED

@@ -22,7 +22,8 @@ from .monitor import SURVEY_ROWS
 # squared entry: 1 for standardised columns, 1/4 for U[0, 1]. Below this, it must stall.
 _HOPELESS_RATE = 0.02
 _JITTER = 64 * EPS  # a column that varies by less than this of its mean is constant
-# A surprise is a row so long that it would by itself multiply a column's squares.
+# A surprise is a row so long that it could by itself double a column's squares, beyond
+# this many times the usual length.
 _SURPRISE = 4.0
 _REFRESH_GROWTH = 1 / 3  # of the rows since the last surprise, until the next refresh
 # A refresh costs as much as stepping over this many entries for each column, and sparse
@@ -90,7 +91,7 @@ class Scaler(Part):
     """The frozen centre and metric, and the weighted sums for the next.
 
     Dense sums are about the centre, and sparse ones about zero. Until `freeze`, it
-    leaves rows as they are.
+    leaves rows as they are, but gathers them.
     """
 
     is_sparse: float = 0.0
@@ -103,6 +104,7 @@ class Scaler(Part):
     rows: float = 0.0
     weight: float = 0.0
     target_sum: float = 0.0
+    target_squares: float = 0.0
     sampled_share: float = 1.0
     work: float = _ADVANCE  # entries stepped over since the last refresh
     work_per_column: float = _WORK_PER_COLUMN
@@ -118,6 +120,11 @@ class Scaler(Part):
             np.zeros(n_features) for _ in self.arrays
         )
         self.metric[:used] = 1.0
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether it has taken a centre and scales yet."""
+        return self.surprise_limit < inf
 
     @property
     def can_afford_refresh(self) -> bool:
@@ -139,8 +146,10 @@ class Scaler(Part):
         mean, density = offset, self.presence[:used] / weight
         if not self.is_sparse:
             mean, density = self.centre + offset, np.ones(used)
-        target_mean = self.target_centre + self.target_sum / weight
-        return Moments(self.rows, weight, mean, variance, density, target_mean)
+        shift = self.target_sum / weight
+        spread = max(self.target_squares / weight - shift * shift, 0.0)
+        of_targets = self.target_centre + shift, spread
+        return Moments(self.rows, weight, mean, variance, density, *of_targets)
 
     def freeze(self, moments: Moments, alpha: float) -> Floats:
         """Centre and scale by `moments`; return how far each metric has fallen."""
@@ -152,9 +161,10 @@ class Scaler(Part):
         kept: Floats = np.minimum(metric / self.metric[:used], 1.0)
         self.centre[:used], self.metric[:used] = moments.mean, metric
         self.centre_norm = moments.mean @ (metric * moments.mean)
-        self.surprise_limit = _SURPRISE * (used + moments.rows)
+        self.surprise_limit = _SURPRISE * used + moments.rows
         self.target_centre, self.work = moments.target_mean, _ADVANCE
         self.rows, self.weight, self.target_sum = moments.rows, weight, 0.0
+        self.target_squares = weight * moments.target_variance
         offset = self.is_sparse * moments.mean
         self.sums[:used] = weight * offset
         self.squares[:used] = weight * (moments.variance + offset**2)

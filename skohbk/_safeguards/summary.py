@@ -151,9 +151,9 @@ class Summary(Part):
         """Return the moments of the features, and one target's mean."""
         n, weight = self.n_features, self.weight
         mean, variance = self.moments[0, :n].copy(), self.moments[2, :n] / weight
-        target_mean = self.moments[0, n + target]
+        of_targets = self.moments[0, n + target], self.moments[2, n + target] / weight
         return Moments(
-            self.rows, weight / self.unit, mean, variance, np.ones(n), target_mean
+            self.rows, weight / self.unit, mean, variance, np.ones(n), *of_targets
         )
 
     def followed_by(self, later: "Summary") -> "Summary":

@@ -15,13 +15,13 @@ from ._data.checks import Schema
 from ._data.rows import Batch
 from ._model import saving
 from ._model.model import Model
-from ._model.one_row import OneRow, predict_one, takes_bare_rows
+from ._model.shortcut import Shortcut, predict_one, takes_bare_rows
 from ._parameters import draw_seed
 from ._progress import progress
 from ._types import Floats, Linear
 
 LOCK = "_turn"
-_UNSAVED = (LOCK, "_valid_settings", "_one_row")
+_UNSAVED = (LOCK, "_valid_settings", "_shortcut")
 
 
 def turn_to_write(estimator: Any) -> Any:
@@ -49,7 +49,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     _model: Model | None = None
     # What the last partial_fit established. Any assignment to the estimator voids both.
     _valid_settings: Any = None
-    _one_row: OneRow | None = None
+    _shortcut: Shortcut | None = None
 
     def _check_parameters(self) -> Any:
         """Check all parameters, and return the model's settings."""
@@ -156,10 +156,10 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self : object
             The updated estimator.
         """
-        with turn_to_write(self):
-            one_row = self._one_row
+        with self.__dict__.get(LOCK) or turn_to_write(self):
+            shortcut = self._shortcut
             is_bare = sample_weight is coef_init is intercept_init is None
-            if not (one_row and is_bare and one_row.learn(X, y)):
+            if not (shortcut and is_bare and shortcut.is_bare and shortcut.learn(X, y)):
                 self._learn(X, y, sample_weight, coef_init, intercept_init)
         return self
 
@@ -202,7 +202,16 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         predict: bool = False,
     ) -> Any:
         settings, batch, schema = check_batch(self, X, y, sample_weight)
-        model = self._model
+        model, shortcut = self._model, self._shortcut
+        is_routine = (
+            sample_weight is coef_init is intercept_init is None and not predict
+        )
+        if (
+            shortcut
+            and is_routine
+            and shortcut.learn(batch.rows.source, batch.targets[:, 0])
+        ):
+            return None
         if model is None:
             origins = _origins(schema, settings, coef_init, intercept_init, "_init")
             # A starting point stands for earlier rows, which a summary would not know.
@@ -222,8 +231,8 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             model = model.learn(batch, settings, out, is_own=self._model is None)
         install(self, model)
         self.__dict__["_valid_settings"] = settings
-        if n_rows == 1 and takes_bare_rows(model) and not batch.rows.sparse:
-            self.__dict__["_one_row"] = OneRow(model)
+        if Shortcut.suits(model, batch):
+            self.__dict__["_shortcut"] = Shortcut(model)
         return None if out is None else _by_row(out, model)
 
     def predict(self, X: Any) -> Floats:
@@ -282,7 +291,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if LOCK not in self.__dict__:  # it has learned nothing, so nothing is void
             return super().__setattr__(name, value)
         with turn_to_write(self):
-            self.__dict__.update(_valid_settings=None, _one_row=None)
+            self.__dict__.update(_valid_settings=None, _shortcut=None)
             return super().__setattr__(name, value)
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -352,7 +361,7 @@ def check_rows(estimator: StreamingLinearModel, batch: Batch, settings: Any) -> 
 def install(estimator: Any, model: Model, n_iter: int = 1) -> Any:
     """Make `model` the estimator's own, and return the estimator."""
     attributes, schema, old = estimator.__dict__, model.schema, estimator._model
-    fitted = {"_model": model, "_one_row": None, "n_iter_": n_iter}
+    fitted = {"_model": model, "_shortcut": None, "n_iter_": n_iter}
     if old is None or old.schema is not schema:
         fitted["n_features_in_"] = schema.n_features
         if schema.feature_names is None:

@@ -197,8 +197,8 @@ def _publish(model: Model, batch: Batch, solved: list[int]) -> None:
     assert summary is not None
     problem = settings.alpha, settings.fit_intercept
     solution = summary.solve(*problem)
-    answers = [Linear(solution.coef[k], solution.intercept.item(k)) for k in solved]
-    if solved and summary.least_independence(*problem) < _TRUSTED_INDEPENDENCE:
+    answers = [Linear(solution.coef[k], solution.intercept[k]) for k in solved]
+    if solved and summary.independence(*problem) < _TRUSTED_INDEPENDENCE:
         objectives = [Objective.of(batch, k, settings.halflife) for k in solved]
         answers = refine(objectives, solution, settings.fit_intercept, settings.alpha)
     models = [run.estimate() for run in model.runs]

@@ -9,6 +9,8 @@ import scipy.sparse
 from .rows import BUFFER_ENTRIES, Rows, Selection
 from .values import REAL_KINDS, as_real_array, is_instance, not_numeric
 
+_FEW_ROWS, _FEW_COLUMNS = 100, 256
+
 
 def is_frame(X: Any) -> bool:
     """Tell whether `X` is a DataFrame of either library."""
@@ -18,6 +20,10 @@ def is_frame(X: Any) -> bool:
 def frame_rows(frame: Any) -> Rows:
     """Return a frame's rows: as CSR if it has sparse columns."""
     is_pandas = is_instance(frame, "pandas")
+    if is_pandas and len(frame) < _FEW_ROWS and frame.shape[1] <= _FEW_COLUMNS:
+        array = frame.to_numpy()  # quicker than looking at each dtype
+        if array.dtype.kind == "f":  # so that a missing value shows as NaN
+            return Rows(np.ascontiguousarray(array))
     dtypes = set(frame.dtypes.tolist()) if is_pandas else set()
     if any(is_instance(dtype, "pandas", "SparseDtype") for dtype in dtypes):
         return Rows(_as_csr(frame))

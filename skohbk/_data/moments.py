@@ -43,10 +43,14 @@ def pool(first: Moments | None, second: Moments) -> Moments:
 
     def pooled(means: Any, variances: Any) -> tuple[Any, Any]:
         gap, within = means[1] - means[0], (1 - share) * variances[0]
-        return means[0] + share * gap, within + share * (variances[1] + (1 - share) * gap**2)
+        return means[0] + share * gap, within + share * (
+            variances[1] + (1 - share) * gap**2
+        )
 
     both = Moments(*zip(first, second, strict=True))
     density = first.density + share * (second.density - first.density)
     of_targets = pooled(both.target_mean, both.target_variance)
     rows = first.rows + second.rows
-    return Moments(rows, weight, *pooled(both.mean, both.variance), density, *of_targets)
+    return Moments(
+        rows, weight, *pooled(both.mean, both.variance), density, *of_targets
+    )

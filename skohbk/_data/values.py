@@ -54,7 +54,7 @@ def as_real_array(values: Any, name: str) -> Any:
         raise TypeError(f"{name} must be dense, but a sparse matrix was passed.")
     if is_instance(values, "dask.array", "Array"):
         values = values.compute()  # np.asarray would drop a mask
-    if _has_masked(values):
+    if has_masked(values):
         raise ValueError(f"{name} has masked values. Drop or impute them first.")
     array = np.asarray(values)
     if array.dtype == object:
@@ -65,7 +65,8 @@ def as_real_array(values: Any, name: str) -> Any:
     return array
 
 
-def _has_masked(values: Any) -> bool:
+def has_masked(values: Any) -> bool:
+    """Tell whether converting to an array would lose a mask."""
     if not isinstance(values, list | tuple):
         return bool(np.ma.is_masked(values))
     # A masked number in a nested list becomes NaN, but a masked row loses its mask.

@@ -34,24 +34,29 @@ class Kernel:
     """Decorates a function, which is then compiled when it is first called."""
 
     def __init__(self, function: Any) -> None:
-        self.function, self._compiled = function, dict[Any, Callable[..., Any]]()
+        self.function, self._compiled = function, dict[Any, Any]()
         parameters = inspect.signature(function).parameters.values()
         self._roles = [parameter.annotation for parameter in parameters]
         self._n_stored = self._roles.count(Stored)  # they come first
 
     def __call__(self, *arguments: Any) -> Any:
         """Run the machine code for these arguments."""
-        if self._n_stored == 1:  # the usual case, spelt out for one-row calls
-            key = arguments[0].dtype
+        return self._dispatcher(arguments)(*arguments)
+
+    def unchecked(self, *arguments: Any) -> Callable[..., Any]:
+        """Return the machine code itself, which trusts arguments to be like these."""
+        [compiled] = self._dispatcher(arguments).overloads.values()
+        return compiled.entry_point
+
+    def _dispatcher(self, arguments: tuple[Any, ...]) -> Any:
+        if self._n_stored < 2:  # spelt out, since one-row calls feel the difference
+            key = self._n_stored and arguments[0].dtype
         else:
-            key = tuple(
-                [getattr(a, "dtype", None) for a in arguments[: self._n_stored]]
-            )
-        compiled = self._compiled.get(key)
-        if compiled is None:
+            key = tuple(getattr(a, "dtype", None) for a in arguments[: self._n_stored])
+        if key not in self._compiled:
             signature = tuple(map(_numba_type, self._roles, arguments))
-            compiled = self._compiled[key] = _compile(self.function, signature)
-        return compiled(*arguments)
+            self._compiled[key] = _compile(self.function, signature)
+        return self._compiled[key]
 
 
 def _numba_type(role: Any, value: Any) -> Any:

@@ -1,7 +1,7 @@
 """The steps on dense rows. `step` describes the arguments that all kernels share.
 
-A row is read twice: once to measure it, and again, from the cache, to move along it.
-Its norm exposes any NaN or infinity before it changes anything.
+The loop that moves along one row also measures the next, so the two overlap. A row's
+norm exposes any NaN or infinity before it changes anything.
 """
 
 from typing import Any
@@ -9,19 +9,21 @@ from typing import Any
 from .._types import Floats, Indices
 from .compiling import Fields, Kernel, Out, Stored, helper, subroutine
 from .guarded import (
+    blended,
     count_load,
     count_target,
     damping_of,
     is_sampled,
     judge,
-    published,
     snapshot_is_due,
     take_snapshot,
+    trusted,
 )
 from .simd import LANES, add_product, fma, load, prefetch, store, total, wide
 from .step import (
     BAD_ROW,
     DONE,
+    LARGEST_SQUARE,
     LOG_WIDTH,
     SMALLEST_SQUARE,
     SURPRISE,
@@ -53,9 +55,9 @@ def heavy_ball(
 ) -> tuple[int, int]:
     """Run Algorithm 1 of the paper, with an optional column of ones."""
     monitor, ball, x, v = monitor_fields[0], ball_fields[0], table[0], table[1]
+    row = _locate(X, order, start)[0]
+    dot, norm = _measure(X, row, x)
     for position in range(start, stop):
-        row, upcoming = _locate(X, order, position)
-        dot, norm = _measure(X, row, upcoming, x)
         prediction, norm = dot + ball.intercept, norm + ball.has_intercept
         if norm < SMALLEST_SQUARE and not _is_zero(X, row):
             return position, BAD_ROW
@@ -74,12 +76,15 @@ def heavy_ball(
         step, beta = ball.relaxation * step, ball.beta
         if ball.noise_limit:
             step, beta = _adapt(X, row, v, ball, target - prediction, norm, ridge)
-        _move(X, row, upcoming, x, v, beta, step)  # v = beta * v + step * a; x += v
-        ball.velocity = flushed(beta * ball.velocity + step * ball.has_intercept)
-        ball.intercept += ball.velocity
         if int(monitor.steps) & (_FLUSH_PERIOD - 1) == 0:
             for j in range(table.size):
                 store(table, j, flushed(load(0.0, table, j)))
+        ball.velocity = flushed(beta * ball.velocity + step * ball.has_intercept)
+        ball.intercept += ball.velocity
+        following, upcoming = _locate(X, order, min(position + 1, stop - 1))
+        # v = beta * v + step * row;  x = x + v
+        dot, norm = _move_and_measure(X, (row, following, upcoming), x, v, beta, step)
+        row = following
     return stop, DONE
 
 
@@ -95,39 +100,48 @@ def _locate(X: Floats, order: Indices, position: int) -> tuple[int, int]:
     return order[position] * n, upcoming
 
 
-@helper
-def _measure(X: Floats, row: int, upcoming: int, x: Floats) -> tuple[float, float]:
+@subroutine
+def _measure(X: Floats, row: int, x: Floats) -> tuple[float, float]:
     """Return the row's products with `x` and with itself."""
-    n, dots, norms, dot, norm = X.shape[1], wide(0.0), wide(0.0), 0.0, 0.0
+    n, lanes, rest = X.shape[1], (wide(0.0), wide(0.0)), (0.0, 0.0)
+    for j in range(0, n - n % LANES, LANES):
+        lanes = _add(lanes, load(lanes[0], X, row + j), load(lanes[0], x, j))
+    for j in range(n - n % LANES, n):
+        rest = _add(rest, load(0.0, X, row + j), load(0.0, x, j))
+    return rest[0] + total(lanes[0]), rest[1] + total(lanes[1])
+
+
+@helper
+def _move_and_measure(
+    X: Floats, rows: Any, x: Floats, v: Floats, beta: float, step: float
+) -> tuple[float, float]:
+    row, following, upcoming = rows
+    n, lanes, rest = X.shape[1], (wide(0.0), wide(0.0)), (0.0, 0.0)
     for j in range(0, n - n % LANES, LANES):
         prefetch(X, upcoming + j)
-        a = load(dots, X, row + j)
-        dots, norms = dots + a * load(dots, x, j), norms + a * a
+        moved = _push(x, v, j, beta, step, load(lanes[0], X, row + j))
+        lanes = _add(lanes, load(moved, X, following + j), moved)
     for j in range(n - n % LANES, n):
-        entry = load(dot, X, row + j)
-        dot, norm = dot + entry * load(dot, x, j), norm + entry * entry
-    return dot + total(dots), norm + total(norms)
+        coef = _push(x, v, j, beta, step, load(0.0, X, row + j))
+        rest = _add(rest, load(coef, X, following + j), coef)
+    return rest[0] + total(lanes[0]), rest[1] + total(lanes[1])
 
 
 @helper
-def _move(
-    X: Floats, row: int, upcoming: int, x: Floats, v: Floats, beta: float, step: float
-) -> None:
-    n = X.shape[1]
-    for j in range(0, n - n % LANES, LANES):
-        _push(x, v, j, beta, step, load(wide(0.0), X, row + j))
-    for j in range(n - n % LANES, n):
-        _push(x, v, j, beta, step, load(0.0, X, row + j))
+def _add(sums: Any, a: Any, x: Any) -> Any:
+    return sums[0] + a * x, sums[1] + a * a
 
 
 @helper
-def _push(x: Floats, v: Floats, j: int, beta: float, step: float, a: Any) -> None:
+def _push(x: Floats, v: Floats, j: int, beta: float, step: float, a: Any) -> Any:
     velocity = fma(step, a, beta * load(a, v, j))
+    coef = load(a, x, j) + velocity
     store(v, j, velocity)
-    store(x, j, load(a, x, j) + velocity)
+    store(x, j, coef)
+    return coef
 
 
-@helper
+@subroutine
 def _adapt(
     X: Floats,
     row: int,
@@ -140,12 +154,14 @@ def _adapt(
     if norm == 0.0:
         ball.last_step_norm = 0.0
         return 0.0, 0.0
-    overlap = _measure(X, row, row, v)[0] + ball.velocity
+    overlap = _measure(X, row, v)[0] + ball.velocity
     return adaptive_step(ball, residual, norm + ridge, overlap)
 
 
 @subroutine
-def _survey(X: Floats, row: int, target: float, weight: float, ball: Any, survey: Floats) -> None:
+def _survey(
+    X: Floats, row: int, target: float, weight: float, ball: Any, survey: Floats
+) -> None:
     """Add a row to sums about the first, from which any scales will start."""
     for j in range(X.shape[1]):
         entry = load(0.0, X, row + j)
@@ -203,7 +219,18 @@ def guarded(
     scaler, averager = scaler_fields[0], averager_fields[0]
     n, columns = X.shape[1], (coef, centre, metric, sums, squares)
     for position in range(start, stop):
-        row, upcoming = _locate(X, order, position)
+        if step.stride > 1.0 and int(monitor.steps) % int(step.stride):
+            # The summary checks a batch's rows, but leaves a lone one to this kernel.
+            if (
+                stop == 1
+                and not _measure(X, _locate(X, order, position)[0], coef)[1]
+                < LARGEST_SQUARE
+            ):
+                return position, BAD_ROW
+            monitor.steps += 1.0
+            continue
+        row = _locate(X, order, position)[0]
+        upcoming = _locate(X, order, min(position + 1, stop - 1))[1]
         dot, norm, along_centre = _measure_scaled(X, row, upcoming, columns)
         if norm > scaler.surprise_limit and not scaler.row_is_known:
             return position, SURPRISE
@@ -224,11 +251,11 @@ def guarded(
         weight = load(0.0, weights, position) if weights.size else 1.0
         shown, is_judged = prediction, is_sampled(monitor, scaler)
         if averager.weight and (is_judged or log.size):
-            of_average = _measure(X, row, row, average)[0] + averager.intercept
-            shown = published(averager, of_average, prediction)
+            of_average = _measure(X, row, average)[0] + averager.intercept
+            shown = blended(averager, of_average, prediction)
             if is_judged and not scaler.row_is_known:
                 judge(averager, shown, target, weight)
-            shown -= (1.0 - averager.trust) * (shown - averager.constant)
+            shown = trusted(averager, shown, averager.constant)
         if log.size:
             note(log, position, shown, monitor)
         damping = damping_of(step, norm, weight)
@@ -244,6 +271,7 @@ def guarded(
             count_load(step, weight * norm)
         by, scaler.row_is_known = (length, along_centre, counted), 0.0
         for j in range(0, n - n % LANES, LANES):
+            prefetch(X, upcoming + (n + j) // 2)
             _push_scaled(load(wide(0.0), X, row + j), j, columns, by)
         for j in range(n - n % LANES, n):
             _push_scaled(load(0.0, X, row + j), j, columns, by)
@@ -268,7 +296,7 @@ def _measure_scaled(X: Floats, row: int, upcoming: int, columns: Any) -> Any:
     n, zeros = X.shape[1], wide(0.0)
     lanes, rest = (zeros, zeros, zeros), (0.0, 0.0, 0.0)
     for j in range(0, n - n % LANES, LANES):
-        prefetch(X, upcoming + j)
+        prefetch(X, upcoming + j // 2)  # half of a row here, and half while moving
         lanes = _add_products(lanes, load(zeros, X, row + j), j, columns)
     for j in range(n - n % LANES, n):
         rest = _add_products(rest, load(0.0, X, row + j), j, columns)

@@ -7,12 +7,13 @@ the origin and not to the centre, and the part of each step that lies along
 
 from typing import Any
 
-from .compiling import helper, subroutine
+from .._types import Floats
+from .compiling import Fields, Kernel, Out, helper, subroutine
 
 # Snapshots of the iterate are this many rows' work apart, so that they cost little,
 # and a prime, so that they do not keep step with the period of a table.
 SNAPSHOT_PACE = 31.0
-_YOUNG_SHARE = 1 / 16  # but never further apart than this share of the average's age
+YOUNG_SHARE = 1 / 16  # but never further apart than this share of the average's age
 _GOLDEN = 0.6180339887498949  # its multiples sample rows evenly, whatever their period
 
 
@@ -44,10 +45,18 @@ def count_target(scaler: Any, target: float, weight: float) -> None:
 
 
 @helper
-def published(averager: Any, of_average: float, of_iterate: float) -> float:
+def blended(averager: Any, of_average: Any, of_iterate: Any) -> Any:
     """Blend in the iterate for the rows since the last snapshot."""
+    if not averager.weight:
+        return of_iterate
     share = averager.pending / (averager.weight + averager.pending)
     return of_average + share * (of_iterate - of_average)
+
+
+@helper
+def trusted(averager: Any, value: Any, constant: float) -> Any:
+    """Shrink towards the constant model, as far as the average's record calls for."""
+    return value - (1.0 - averager.trust) * (value - constant)
 
 
 @helper
@@ -72,7 +81,7 @@ def snapshot_is_due(averager: Any, entries: int, used: float) -> bool:
     averager.age += 1.0
     averager.pending += averager.age  # later iterates are better, and count for more
     averager.work += entries
-    return averager.work >= used * min(SNAPSHOT_PACE, _YOUNG_SHARE * averager.age)
+    return averager.work >= used * min(SNAPSHOT_PACE, YOUNG_SHARE * averager.age)
 
 
 @subroutine
@@ -105,7 +114,7 @@ def take_snapshot(
     else:
         # Each column has its own weights, but the prediction at the centre must not.
         level = step.offset + (level if scaler.is_sparse else 0.0)
-        gap = published(averager, old_level, level) - at_centre
+        gap = blended(averager, old_level, level) - at_centre
         if step.has_intercept:
             averager.intercept = gap
         else:
@@ -114,6 +123,28 @@ def take_snapshot(
     if step.has_intercept:
         averager.constant = scaler.target_centre + scaler.target_sum / scaler.weight
     if averager.boldness:
-        averager.trust = min(1.0, max(0.0, 2.0 * averager.agreement / averager.boldness))
+        averager.trust = min(
+            1.0, max(0.0, 2.0 * averager.agreement / averager.boldness)
+        )
     averager.weight += pending
     averager.pending = averager.work = 0.0
+
+
+@Kernel
+def read_dense(
+    step_fields: Fields,
+    coef: Floats,
+    centre: Floats,
+    averager_fields: Fields,
+    average: Floats,
+    out: Out,
+) -> float:
+    """Write the published coefficients to `out`, and return the intercept."""
+    step, averager, at_centre = step_fields[0], averager_fields[0], 0.0
+    for j in range(coef.size):
+        at_centre += centre[j] * coef[j]
+        out[j] = trusted(averager, blended(averager, average[j], coef[j]), 0.0)
+    intercept = step.has_intercept * (step.offset - at_centre)
+    return trusted(
+        averager, blended(averager, averager.intercept, intercept), averager.constant
+    )

@@ -28,7 +28,8 @@ class Part:
         self._hold(self._defaults.copy())
 
     def _hold(self, numbers: Any) -> None:
-        self.numbers, self.record = numbers, np.frombuffer(numbers, self._dtype)
+        self.numbers, self.floats = numbers, numbers.data  # the quickest to index
+        self.record = np.ndarray(1, self._dtype, numbers)
 
     def copy(self, live: int | None = None) -> Self:
         """Return a copy. If only the first `live` elements matter, the rest are 0."""
@@ -59,7 +60,7 @@ def _number(place: int) -> property:
     def write(part: Part, value: float) -> None:
         part.numbers[place] = value
 
-    return property(lambda part: part.numbers.item(place), write)
+    return property(lambda part: part.floats[place], write)
 
 
 def padded(head: Any, length: int) -> Any:

@@ -6,7 +6,9 @@ from .._types import Floats, Indices
 from .compiling import Kernel, Out, Stored
 from .dense import READ_AHEAD
 from .simd import LANES, load, prefetch, total, wide
+from .step import LARGEST_SQUARE
 
+LARGEST = LARGEST_SQUARE**0.5
 _BAND = 8  # columns copied together, so that each write fills a cache line
 
 CANONICAL, UNSORTED, BAD_INDEX, BAD_POINTER = range(4)
@@ -75,6 +77,17 @@ def sparse_transposed(
         value = values[i]
         for k in range(uint64(indptr[i]), uint64(indptr[i + 1])):
             sums[uint64(indices[k])] += value * data[k]
+
+
+@Kernel
+def are_moderate(X: Floats, y: Floats) -> bool:
+    """Tell whether all values are finite, and small enough to be squared and summed."""
+    outsiders = 0
+    for k in range(X.size):
+        outsiders += not abs(load(0.0, X, k)) < LARGEST
+    for k in range(y.size):
+        outsiders += not abs(y[k]) < LARGEST
+    return outsiders == 0
 
 
 @Kernel

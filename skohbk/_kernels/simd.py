@@ -23,8 +23,6 @@ from numba.extending import (
     type_callable,
 )
 
-from .compiling import helper
-
 LANES = 4
 
 _INT = ir.IntType(32)
@@ -78,6 +76,13 @@ def total(typing_context: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lane(typing_context: Any, value: Any, place: Any) -> Any:
+    """Return one of the lanes."""
+    signature = types.float64(_WIDE, types.int64)
+    return signature, lambda _, builder, __, args: builder.extract_element(*args)
+
+
+@intrinsic
 def load(typing_context: Any, like: Any, array: Any, offset: Any) -> Any:
     """Read as many elements as `like` has lanes, in double precision."""
 
@@ -123,24 +128,33 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
 @intrinsic
 def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     """Return ``a * b + c``, in one instruction where the processor has it."""
-    is_wide = _WIDE in (a, b, c)
+    signature = (_WIDE if _WIDE in (a, b, c) else types.float64)(a, b, c)
+    return signature, lambda _, builder, __, args: _fused(builder, *args)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        if is_wide:
-            args = [_widen(builder, value) for value in args]
-        kind = ir.FunctionType(args[0].type, [args[0].type] * 3)
-        name = f"llvm.fmuladd.v{LANES}f64" if is_wide else "llvm.fmuladd.f64"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, name), args
+
+def _fused(builder: Any, *args: Any) -> Any:
+    kind, name = _DOUBLE, "llvm.fmuladd.f64"
+    if any(value.type == _VECTOR for value in args):
+        args = tuple(_widen(builder, value) for value in args)
+        kind, name = _VECTOR, f"llvm.fmuladd.v{LANES}f64"
+    function = ir.FunctionType(kind, [kind] * 3)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, function, name), args
+    )
+
+
+@intrinsic
+def add_product(typing_context: Any, array: Any, offset: Any, a: Any, b: Any) -> Any:
+    """Add ``a * b`` to as many doubles as `b` has lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, array, *args[:2])
+        address = builder.bitcast(address, args[3].type.as_pointer())
+        builder.store(
+            _fused(builder, *args[2:], builder.load(address, align=8)), address, 8
         )
 
-    return (_WIDE if is_wide else types.float64)(a, b, c), generate
-
-
-@helper
-def add_product(array: Any, offset: int, a: Any, b: Any) -> None:
-    """Add ``a * b`` to as many elements as `b` has lanes."""
-    store(array, offset, fma(a, b, load(b, array, offset)))
+    return types.void(array, types.int64, a, b), generate
 
 
 @intrinsic

@@ -14,7 +14,7 @@ from typing import Any
 from .._types import EPS, Floats
 from .compiling import Fields, Kernel, Out, Stored, helper, subroutine
 from .simd import LANES, add_product, fma, load, store, total, wide
-from .summary import add_buffer, centre_rows
+from .summary import add_buffer, centre_row
 
 PIVOTS, LEFT, SCALE, ROW = range(4)  # LEFT: the squares that the chosen leave over
 WORK_ROWS = 4
@@ -32,6 +32,79 @@ _MOST_UPDATES = 256  # then the factor is renewed, so that rounding cannot build
 
 
 @Kernel
+def solve_if_firm(
+    summary_fields: Fields,
+    moments: Floats,
+    products: Floats,
+    factor: Out,
+    work: Out,
+    vectors: Out,
+    alpha: float,
+    has_intercept: int,
+) -> float:
+    """Do `solve` in the features' own order, unless one nearly depends on others.
+
+    Return the least share of a feature that those before it leave over, or else zero.
+    """
+    summary, (n, width), least, like = summary_fields[0], factor.shape, 1.0, wide(0.0)
+    uncentring = 0.0 if has_intercept else summary.weight
+    for j in range(width):
+        work[LEFT, j] = moments[2, j] + uncentring * moments[0, j] * moments[0, j]
+    for i in range(n):
+        mean, ridge, begin = moments[0, i], alpha * summary.unit, i - i % LANES
+        pivot, jitter = work[LEFT, i] + ridge, _JITTER * mean / _FIRM_PIVOT**0.5
+        scale = (
+            moments[2, i]
+            + ridge
+            + uncentring * mean * mean
+            + summary.weight * jitter * jitter
+        )
+        if not pivot > _FIRM_PIVOT * scale:
+            return 0.0
+        work[PIVOTS, i], least = (
+            pivot,
+            pivot / scale if pivot < least * scale else least,
+        )
+        for k in range(i):
+            work[ROW, k] = -work[PIVOTS, k] * factor[k, i]
+        for j in range(begin, width, LANES):
+            sums = fma(
+                uncentring * mean,
+                load(like, moments, j),
+                load(like, products, i * width + j),
+            )
+            for k in range(i):
+                sums = fma(
+                    load(0.0, work, ROW * width + k),
+                    load(like, factor, k * width + j),
+                    sums,
+                )
+            store(factor, i * width + j, 1.0 / pivot * sums)
+            add_product(work, LEFT * width + j, sums, -1.0 / pivot * sums)
+        for j in range(i + 1):
+            factor[i, j] = 1.0 if j == i else 0.0
+    for t in range(len(vectors) - n):
+        for j in range(width):
+            vectors[t, j] = 0.0
+        for i in range(n - 1, -1, -1):
+            vectors[t, i] = factor[i, n + t] - _dot(factor[i], vectors[t])
+    _describe(summary, moments, work, vectors, n, has_intercept)
+    return least
+
+
+@helper
+def _describe(
+    summary: Any, moments: Any, work: Any, vectors: Any, n: int, has_intercept: int
+) -> None:
+    weight = summary.weight if summary.weight else 1.0
+    for t in range(len(vectors) - n):
+        intercept = moments[0, n + t] - _dot(moments[0], vectors[t])
+        vectors[t, n] = intercept if has_intercept else 0.0
+        vectors[t, n + 1] = work[LEFT, n + t] / weight
+        vectors[t, n + 2] = moments[2, n + t] / weight
+
+
+@Kernel
 def solve(
     summary_fields: Fields,
     moments: Floats,
@@ -43,12 +116,17 @@ def solve(
     alpha: float,
     has_intercept: int,
 ) -> int:
-    """Put each target's solution in a row of `vectors`, and return the rank."""
+    """Return the rank, and put each target's solution in a row of `vectors`.
+
+    After the coefficients come the intercept, and the mean squares of the residuals and
+    of the centred targets.
+    """
     summary = summary_fields[0]
     rank = factorise(
         summary, moments, products, factor, chosen, work, alpha, has_intercept
     )
     substitute(factor, chosen, rank, work, vectors)
+    _describe(summary, moments, work, vectors, len(factor), has_intercept)
     return rank
 
 
@@ -85,19 +163,19 @@ def factorise(
         for j in range(first, n):
             if left[j] > row[j] and _CLOSE_ENOUGH * left[j] > best * scale[j]:
                 pick, best = j, left[j] / scale[j]
+                if best > _CLOSE_ENOUGH:
+                    break
         if pick < 0:
             break
         begin, out = first - first % LANES, factor[rank]
-        for j in range(begin, width):
-            place = j * width + pick if j < pick else pick * width + j
-            store(out, j, load(0.0, products, place))
-        for k in range(rank):
-            _subtract(out, pivots[k] * factor[k, pick], factor[k], begin)
+        _eliminate(products, factor, rank, pick, begin, pivots)
         pivot = left[pick]
-        for j in range(width):
-            is_open = j >= begin and left[j] != _CHOSEN
-            out[j] = out[j] / pivot if is_open else 0.0
-            left[j] -= pivot * out[j] * out[j]
+        for k in range(rank):
+            out[chosen[k]] = 0.0
+        for j in range(0, width, LANES):
+            entries = load(wide(0.0), out, j) if j >= begin else wide(0.0)
+            store(out, j, 1.0 / pivot * entries)
+            add_product(left, j, entries, -1.0 / pivot * entries)
         out[pick], left[pick], pivots[rank], chosen[rank] = 1.0, _CHOSEN, pivot, pick
         rank += 1
         while first < n and left[first] == _CHOSEN:
@@ -105,6 +183,19 @@ def factorise(
     if not has_intercept:
         rank = _add_mean(summary, moments, factor, chosen, rank, work, ridge)
     return rank
+
+
+@helper
+def _eliminate(
+    products: Any, factor: Any, rank: int, pick: int, begin: int, pivots: Any
+) -> None:
+    """Fill the next row of the factor with what the earlier rows leave of `pick`'s."""
+    width, out = factor.shape[1], factor[rank]
+    for j in range(begin, width):
+        place = j * width + pick if j < pick else pick * width + j
+        store(out, j, load(0.0, products, place))
+    for k in range(rank):
+        _subtract(out, pivots[k] * factor[k, pick], factor[k], begin)
 
 
 @helper
@@ -266,10 +357,9 @@ def predict_and_gather(
             if not is_fresh:
                 log[i, t, 0] = Y[i, t] - row[n + t]
             work[LEFT, n + t] += left_weight * row[n + t] * row[n + t]
-        unit = summary.unit
-        centre_rows(X, Y, weights, summary, moments, buffer, i, i + 1)
-        add_buffer(summary, moments, products, buffer, 1, n)
-        is_stale = is_new or summary.unit < unit or left_weight < _FIRM_PIVOT * weight
+        centre_row(X, Y, weights, summary, moments, buffer, i, 0)
+        add_buffer(products, buffer, 1)
+        is_stale = is_new or left_weight < _FIRM_PIVOT * weight
         updates_left = 0 if is_stale else updates_left - 1
 
 

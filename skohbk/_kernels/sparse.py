@@ -5,27 +5,32 @@ Rows must have sorted indices within range, and no duplicates.
 
 from typing import Any
 
-from numba import uint64
+from numba import int64, uint64
 
 from .._types import Floats, Indices
 from . import epochs
 from .compiling import Fields, Kernel, Out, Stored, helper
 from .guarded import (
+    blended,
     count_load,
     count_target,
     damping_of,
     is_sampled,
     judge,
-    published,
     snapshot_is_due,
     take_snapshot,
+    trusted,
 )
-from .simd import add_product, fma, load, prefetch
+from .simd import add_product, fma, lane, load, prefetch, to_bits, wide
 from .step import BAD_ROW, DONE, SMALLEST_SQUARE, SURPRISE, admit, flushed, note
 
 _COLUMNS_IN_CACHE = 1 << 15  # with more, each row prefetches the next one's columns
 _ROWS_AHEAD = 4  # of a shuffled sweep, prefetched
 _LINE = 8  # elements in a cache line
+
+# A row of `hot`. PULL is metric * centre; PLACE is in the other arrays, counted from 1.
+COEF, METRIC, PULL, PLACE = range(4)
+HOT_WIDTH = 4
 
 
 @helper
@@ -37,6 +42,12 @@ def _extent(matrix: Any, order: Indices, position: int) -> tuple[int, int]:
     else:
         row = min(position, indptr.size - 2)
     return uint64(indptr[uint64(row)]), uint64(indptr[uint64(row + 1)])
+
+
+@helper
+def _following(matrix: Any, order: Indices, position: int, length: int) -> int:
+    """Return where the next row starts, as near as leaves `length` indices to read."""
+    return min(_extent(matrix, order, position + 1)[0], uint64(matrix[1].size) - length)
 
 
 @helper
@@ -100,8 +111,7 @@ def heavy_ball(
         _prefetch_rows(matrix, order, position)
         begin, end = _extent(matrix, order, position)
         if len(table) > _COLUMNS_IN_CACHE:
-            following = _extent(matrix, order, position + 1)[0]
-            following = min(following, uint64(indices.size) - (end - begin))
+            following = _following(matrix, order, position, end - begin)
             dot, norm = _measure(matrix, (begin, end, following), table, ball, True)
         else:
             dot, norm = _measure(matrix, (begin, end, begin), table, ball, False)
@@ -151,33 +161,33 @@ def guarded(
     average: Out,
     column_weights: Out,
     presence: Out,
-    slots: Out,
+    hot: Out,
     columns: Out,
     start: int,
     stop: int,
 ) -> tuple[int, int]:
     """Project on implicitly centred and scaled rows, and average the iterates.
 
-    The arrays hold only the `columns` that have turned up, in that order. A column's
-    place in them is its entry in `slots`, less one.
+    The arrays hold only the `columns` that have turned up, in that order. What every
+    step needs is also in `hot`, half a cache line for each feature: there the
+    coefficients are up to date, and in `coef` only at a snapshot.
     """
     monitor, step, matrix = monitor_fields[0], step_fields[0], (data, indices, indptr)
     scaler, averager = scaler_fields[0], averager_fields[0]
     for position in range(start, stop):
         _prefetch_rows(matrix, order, position)
-        if scaler.used > _COLUMNS_IN_CACHE:
-            _prefetch_columns(matrix, order, position, slots, (coef, centre, metric))
         begin, end = _extent(matrix, order, position)
-        dot, length, overlap = 0.0, 0.0, 0.0
+        following = _following(matrix, order, position, end - begin)
+        by_entry = by_square = wide(0.0)
         for k in range(begin, end):
-            column, entry = uint64(indices[k]), load(0.0, data, k)
-            if slots[column] == 0:
-                _enlist(column, scaler, metric, slots, columns)
-            j = uint64(slots[column] - 1)
-            scaled = metric[j] * entry
-            dot += entry * coef[j]
-            length += scaled * entry
-            overlap += scaled * centre[j]
+            prefetch(hot, HOT_WIDTH * indices[following + k - begin])
+            j, entry = int64(indices[k]), load(0.0, data, k)
+            if to_bits(load(0.0, hot, HOT_WIDTH * j + METRIC)) == 0:
+                _enlist(j, scaler, metric, hot, columns)
+            scaled = entry * load(by_entry, hot, HOT_WIDTH * j)
+            by_entry, by_square = by_entry + scaled, by_square + entry * scaled
+        dot, overlap = lane(by_entry, COEF), lane(by_entry, PULL)
+        length = lane(by_square, METRIC)
         norm = abs(length - 2.0 * overlap + scaler.centre_norm)
         is_outlier = norm > scaler.surprise_limit or scaler.row_is_known
         if is_outlier and not scaler.row_is_known and _can_refresh(scaler):
@@ -196,11 +206,11 @@ def guarded(
         if averager.weight and (is_gathered or log.size):
             of_average = averager.intercept
             for k in range(begin, end):
-                of_average += data[k] * average[uint64(slots[uint64(indices[k])] - 1)]
-            shown = published(averager, of_average, prediction)
+                of_average += data[k] * average[_place(hot, indices[k])]
+            shown = blended(averager, of_average, prediction)
             if is_gathered:
                 judge(averager, shown, target, weight)
-            shown -= (1.0 - averager.trust) * (shown - averager.constant)
+            shown = trusted(averager, shown, averager.constant)
         if log.size:
             note(log, position, shown, monitor)
         damping = damping_of(step, norm, weight)
@@ -212,8 +222,9 @@ def guarded(
         step.offset += length * offset_moves
         step.aside += length * along_centre
         for k in range(begin, end):
-            j = uint64(slots[uint64(indices[k])] - 1)
-            coef[j] += length * metric[j] * data[k]
+            place = HOT_WIDTH * indices[k]
+            scaled = load(0.0, hot, place + METRIC) * load(0.0, data, k)
+            add_product(hot, place + COEF, length, scaled)
         scaler.row_is_known = 0.0
         scaler.work += end - begin
         monitor.entries += end - begin
@@ -223,11 +234,13 @@ def guarded(
             weight /= scaler.sampled_share
             count_target(scaler, target, weight)
             for k in range(begin, end):
-                j = uint64(slots[uint64(indices[k])] - 1)
+                j = _place(hot, indices[k])
                 sums[j] += weight * data[k]
                 squares[j] += weight * data[k] * data[k]
                 presence[j] += weight
         if averager.is_on and snapshot_is_due(averager, end - begin, scaler.used):
+            for j in range(int(scaler.used)):
+                coef[j] = hot[columns[j], COEF]
             take_snapshot(
                 step,
                 coef,
@@ -248,24 +261,13 @@ def _can_refresh(scaler: Any) -> bool:
 
 
 @helper
-def _enlist(column: int, scaler: Any, metric: Any, slots: Any, columns: Any) -> None:
-    slot = int(scaler.used)
-    slots[column], columns[slot] = slot + 1, column
-    metric[slot] = scaler.newcomer_metric
+def _enlist(column: int, scaler: Any, metric: Any, hot: Any, columns: Any) -> None:
+    place = int(scaler.used)
     scaler.used += 1.0
+    columns[place], hot[column, PLACE] = column, scaler.used
+    metric[place] = hot[column, METRIC] = scaler.newcomer_metric
 
 
 @helper
-def _prefetch_columns(
-    matrix: Any, order: Indices, position: int, slots: Any, arrays: Any
-) -> None:
-    indices = matrix[1]
-    begin, end = _extent(matrix, order, position + 2)
-    for k in range(begin, end):
-        prefetch(slots, indices[k])
-    begin, end = _extent(matrix, order, position + 1)
-    for k in range(begin, end):
-        j = slots[uint64(indices[k])] - 1
-        prefetch(arrays[0], j)
-        prefetch(arrays[1], j)
-        prefetch(arrays[2], j)
+def _place(hot: Floats, column: int) -> int:
+    return uint64(load(0.0, hot, HOT_WIDTH * column + PLACE) - 1.0)

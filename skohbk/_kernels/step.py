@@ -50,6 +50,7 @@ def admit(
     if size > 0.0 and norm > 0.0:
         monitor.largest_reach = max(monitor.largest_reach, reach + TINY)
     monitor.steps += 1.0
+    monitor.window_rows += 1.0
     monitor.error_sum += error
     monitor.target_sum += target
     monitor.deviation_sum += abs(target - monitor.target_mean)

@@ -33,8 +33,8 @@ def rounding(variance: Any, mean: Any) -> Any:
 
 def fits_exactly(solution: Solution) -> Any:
     """Tell, for each target, whether least squares leaves no residual."""
-    means = solution.mean[solution.coef.shape[1] :]
-    return solution.misfit <= rounding(solution.variance, means)
+    means = solution.mean[solution.coef[0].size :]
+    return solution.misfit <= rounding(np.array(solution.variance), means)
 
 
 def _is_progress(loss: Any, variance: Any, mean: Any, rows: Any, run: Run) -> Any:
@@ -53,7 +53,7 @@ def _is_following(recent_error: Any, recent_change: Any, misfit: Any) -> Any:
 
 def prefers_iterate(run: Run, solution: Solution, target: int, rows: float) -> bool:
     """Tell whether to publish the run's estimate, after `rows` distinct rows."""
-    misfit, variance = solution.misfit.item(target), solution.variance.item(target)
+    misfit, variance = solution.misfit[target], solution.variance[target]
     mean, monitor = solution.mean.item(run.n_features + target), run.monitor
     if misfit > rounding(variance, mean):
         following = _is_following(monitor.recent_error, monitor.recent_change, misfit)

@@ -4,7 +4,6 @@ The plain step resumes exactly. A safeguarded one keeps its iterate, average and
 moments. No summary was kept, so these models go on without one.
 """
 
-
 import numpy as np
 
 from .._data.checks import Schema
@@ -90,6 +89,7 @@ def _run(state: Attributes, n: int, settings: Settings) -> Run:
     require_intact(np.shape(state["tally"]) == (_TALLY_SIZE,), "the shape of the tally")
     table = dict(zip(_ROWS, np.array(state["table"], float), strict=False))
     old = state | {name: float(state["tally"][k]) for name, k in _TALLY.items()}
+    old["window_rows"] = state["steps"] - state["window_start"]
     old["level_to_beat"] = state["bar"]
     run = Run(n, settings, False, None)
     run.mode, run.began_at_zero = mode, not state["guessed"]

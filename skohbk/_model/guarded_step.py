@@ -13,7 +13,7 @@ import numpy as np
 from .._data.moments import Moments, pool
 from .._kernels import dense, sparse
 from .._kernels.compiling import Kernel
-from .._kernels.guarded import SNAPSHOT_PACE
+from .._kernels.guarded import SNAPSHOT_PACE, YOUNG_SHARE, read_dense
 from .._kernels.part import Part, require_intact
 from .._safeguards.averager import Averager
 from .._safeguards.modes import Mode
@@ -22,6 +22,7 @@ from .._safeguards.scaler import Scaler
 from .._types import Floats, Indices, Linear
 from .heavy_ball import restorer
 from .settings import Settings
+from .used_columns import UsedColumns
 
 _LONGEST_STEP = 1.5  # projections; at 2, a step would gain nothing
 # Tempering adds this many typical squared norms to a row's own, times the noise share.
@@ -32,6 +33,9 @@ _TRACKING_TEMPER = 0.5
 # scale. It is dropped if the column's variance has grown by this factor, and it now
 # sways predictions this many times as much as the targets vary.
 _GROWN, _ABSURD = 4 / 3, 1.1
+# Behind a summary, an average has only to notice if the noise ends. From this age on it
+# takes one row in so many: a prime, so as not to keep step with the period of a table.
+_IDLE_AGE, _IDLE_STRIDE = 2048, 11
 _OUTLIER_SHARE = 1 / 16  # the most that one value adds to a tracked column's squares
 _SCALE_MEMORY = 16  # half-lives; scales must outlast a pause in the signal
 
@@ -39,14 +43,14 @@ _SCALE_MEMORY = 16  # half-lives; scales must outlast a pause in the signal
 class GuardedStep(Part):
     """Projections on centred and scaled rows, shortened to suit the noise.
 
-    For sparse rows, all arrays hold only the `columns` that have turned up, so that
-    empty ones cost nothing. `slots` has each column's place there, plus one.
+    For sparse rows, all arrays hold only the columns that have turned up: packed.
     """
 
     has_intercept: float = 0.0
     is_anchored: float = 0.0  # held to pass through the mean measurement
     offset: float = 0.0  # these two: see `_kernels.guarded`
     aside: float = 0.0
+    stride: float = 1.0  # dense rows to a step
     gain: float = 1.0
     temper: float = 0.0
     ridge: float = 0.0  # alpha, in the units of the scaled rows
@@ -65,16 +69,17 @@ class GuardedStep(Part):
         self.coef, self.averager = np.zeros(n_features), Averager(n_features)
         used = n_features if columns is None else columns.size
         self.scaler = Scaler(n_features, is_sparse, used)
-        self.slots, self.columns = (
-            np.zeros(is_sparse * n_features, np.int32) for _ in range(2)
-        )
-        if columns is not None:
-            self.slots[columns], self.columns[:used] = np.arange(used) + 1, columns
+        self.sparse = None if columns is None else UsedColumns(n_features, columns)
 
     @property
     def is_sparse(self) -> bool:
         """Whether it is laid out for sparse rows."""
-        return bool(self.scaler.is_sparse)
+        return self.sparse is not None
+
+    @property
+    def columns(self) -> Any:
+        """The features that the arrays hold."""
+        return self.sparse.columns[: self.used] if self.sparse else slice(None)
 
     @property
     def used(self) -> int:
@@ -93,8 +98,8 @@ class GuardedStep(Part):
         )
         average = averager.record, averager.coef, averager.column_weights
         state = self.record, self.coef, *scales, *average
-        if self.is_sparse:
-            return sparse.guarded, (*state, scaler.presence, self.slots, self.columns)
+        if extra := self.sparse:
+            return sparse.guarded, (*state, scaler.presence, extra.hot, extra.columns)
         return dense.guarded, state
 
     def moments(self) -> Moments | None:
@@ -104,44 +109,59 @@ class GuardedStep(Part):
 
     def packed(self, values: Floats) -> Floats:
         """Return one value for each column in use, given one for each feature."""
-        return values[self.columns[: self.used]] if self.is_sparse else values
+        packed: Floats = values[self.columns]
+        return packed
 
     def unpacked(self, values: Floats) -> Floats:
         """Undo `packed`, with zeros for the other features."""
-        if not self.is_sparse:
+        if not self.sparse:
             return values
         spread = np.zeros(self.coef.size)
-        spread[self.columns[: self.used]] = values[: self.used]
+        spread[self.columns] = values
         return spread
 
-    def _iterate_at(self, places: Any) -> Linear:
-        scaler, coef = self.scaler, self.coef[places]
-        if self.is_sparse:
-            aside = self.aside * scaler.metric[places] * scaler.centre[places]
-            return Linear(coef + aside, self.offset)
-        intercept = self.has_intercept and self.offset - scaler.centre @ self.coef
-        return Linear(coef.copy(), intercept)
+    def _iterate(self, columns: Any) -> Linear:
+        if self.sparse:
+            return Linear(self.sparse.read(columns, self.aside), self.offset)
+        intercept = self.has_intercept and self.offset - self.scaler.centre @ self.coef
+        return Linear(self.coef[columns].copy(), float(intercept))
 
     def iterate(self) -> Linear:
         """Return the iterate."""
-        coef, intercept = self._iterate_at(slice(self.used))
+        coef, intercept = self._iterate(self.columns)
         return Linear(self.unpacked(coef), intercept)
 
     def estimate(self, columns: Indices | None = None) -> Linear:
         """Return the average if there is one, or else the iterate; or some columns."""
-        places: Any = slice(self.used) if columns is None else columns
-        if self.is_sparse and columns is not None:
-            places = self.slots[columns] - 1  # the last place is empty if any column is
-        coef, intercept = self.averager.blend(self._iterate_at(places), places)
-        return Linear(self.unpacked(coef) if columns is None else coef, intercept)
+        averager = self.averager
+        if not self.sparse:
+            coef, state = (
+                np.empty(self.coef.size),
+                (self.record, self.coef, self.scaler.centre),
+            )
+            intercept = read_dense(*state, averager.record, averager.coef, coef)
+            return Linear(coef if columns is None else coef[columns], intercept)
+        if columns is not None:  # if one has not turned up, the last place is empty too
+            return averager.publish(self._iterate(columns), self.sparse.places(columns))
+        coef, intercept = averager.publish(
+            self._iterate(self.columns), slice(self.used)
+        )
+        return Linear(self.unpacked(coef), intercept)
 
     def _place(self, coef: Floats, intercept: float) -> None:
         """Put the iterate on packed coefficients."""
-        at_centre = self.scaler.centre[: coef.size] @ coef
+        centre, metric = (
+            self.scaler.centre[: coef.size],
+            self.scaler.metric[: coef.size],
+        )
         if self.is_anchored:
-            intercept = self.scaler.target_centre - at_centre
+            intercept = self.scaler.target_centre - centre @ coef
         self.coef[: coef.size], self.aside = coef, 0.0
-        self.offset = self.has_intercept * intercept + (not self.is_sparse) * at_centre
+        self.offset = self.has_intercept * intercept
+        if self.sparse:
+            self.sparse.write(coef, metric, centre)
+        else:
+            self.offset += centre @ coef
 
     def rest_on(self, model: Linear) -> None:
         """Put the iterate, and any average, on `model`."""
@@ -150,14 +170,16 @@ class GuardedStep(Part):
         if self.averager.is_on:
             self.averager.rest_on(Linear(coef, model.intercept), self.averager.age)
 
-    def refresh(self, moments: Moments | None, alpha: float, steps: float, is_new: bool = False) -> None:
+    def refresh(
+        self, moments: Moments | None, alpha: float, steps: float, is_new: bool = False
+    ) -> None:
         """Take the centre and scales from packed `moments`.
 
         If the iterate `is_new` to them, it was learned without regard to any scales.
         """
         scaler, averager = self.scaler, self.averager
         if moments is not None:
-            coef, intercept = self._iterate_at(slice(self.used))
+            coef, intercept = self._iterate(self.columns)
             kept = scaler.freeze(moments, alpha) * (not is_new)
             averager.discount_columns(kept)
             still_valid = kept.min(initial=1.0)  # of the norms so far
@@ -209,8 +231,12 @@ class GuardedStep(Part):
         scaler.surprised_at, scaler.row_is_known = monitor.steps, True
         self.refresh(pool(before, row), settings.alpha, monitor.steps)
 
-    def tune(self, settings: Settings, mode: Mode, monitor: Monitor) -> None:
-        """Set the length of the steps to come."""
+    def tune(
+        self, settings: Settings, mode: Mode, monitor: Monitor, is_backup: bool
+    ) -> None:
+        """Set the length of the steps to come. A summary makes a run a backup."""
+        is_idle = is_backup and mode.averaged and self.averager.age > _IDLE_AGE
+        self.stride = _IDLE_STRIDE if is_idle else 1
         relaxation, unknowns = settings.relaxation, monitor.dimension
         beta = 0.0 if settings.beta == "adaptive" else settings.beta
         gain = min(relaxation / (1 - beta), max(relaxation, _LONGEST_STEP))
@@ -234,32 +260,35 @@ class GuardedStep(Part):
     def checkpoint(self, columns: Indices, n_rows: int) -> Callable[[], None] | None:
         """Return how to undo sparse rows, if they can change only their `columns`."""
         scaler, averager, used = self.scaler, self.averager, self.used
-        pace = min(SNAPSHOT_PACE, averager.age / SNAPSHOT_PACE)
-        if averager.is_on and averager.work + columns.size >= pace * used:
+        pace = min(SNAPSHOT_PACE, YOUNG_SHARE * averager.age)
+        if not self.sparse or (
+            averager.is_on and averager.work + columns.size >= pace * used
+        ):
             return None
         newcomers = np.arange(used, min(used + columns.size, self.coef.size))
-        places = np.append(self.slots[columns] - 1, newcomers)
-        arrays = (self.coef, self.columns, *(getattr(scaler, a) for a in scaler.arrays))
-        numbers = [(part.numbers, slice(None)) for part in (self, scaler, averager)]
-        return restorer(
-            [(self.slots, columns), *((a, places) for a in arrays), *numbers]
-        )
+        places = np.append(self.sparse.places(columns), newcomers)
+        pieces = [(getattr(scaler, name), places) for name in scaler.arrays]
+        pieces += [(part.numbers, slice(None)) for part in (self, scaler, averager)]
+        return restorer([(self.sparse.hot, columns), *pieces])
 
     def copy(self, live: int | None = None) -> Self:
         """Return a copy, in the time of the columns in use."""
-        live = self.used if self.is_sparse else None
+        live = self.used if self.sparse else None
         twin = super().copy(live)
         twin.scaler, twin.averager = self.scaler.copy(live), self.averager.copy(live)
-        twin.slots, twin.columns = self.slots.copy(), self.columns.copy()
+        twin.sparse = self.sparse and self.sparse.copy(self.used)
         return twin
 
     def save(self, live: int | None = None) -> dict[str, Any]:
         """Return plain values and arrays, for the columns in use."""
-        return super().save(self.used) | {
-            "columns": self.columns[: self.used] if self.is_sparse else None,
-            "scaler": self.scaler.save(self.used),
-            "averager": self.averager.save(self.used),
-        }
+        saved = super().save(self.used) | {"columns": None}
+        if self.sparse:
+            saved |= {
+                "columns": self.columns,
+                "coef": self.sparse.read(self.columns, 0.0),
+            }
+        parts = {"scaler": self.scaler, "averager": self.averager}
+        return saved | {name: part.save(self.used) for name, part in parts.items()}
 
     @classmethod
     def restore(cls, saved: dict[str, Any], n_features: int) -> Self:
@@ -274,4 +303,8 @@ class GuardedStep(Part):
             part.load(values, layout[0])
         step.scaler.load(saved["scaler"], layout[0])
         require_intact((step.scaler.used, step.is_sparse) == layout, "the scaler")
+        if step.sparse:
+            arrays = step.coef, step.scaler.metric, step.scaler.centre
+            require_intact(arrays[1][: step.used].all(), "the scales")
+            step.sparse.write(*(array[: step.used] for array in arrays))
         return step

@@ -59,8 +59,18 @@ class HeavyBall(Part):
         if not self.surveyed:
             return None
         origin, offset, squares = self.survey[0], *self.survey[1:] / self.survey_weight
-        arrays = origin + offset, np.maximum(squares - offset**2, 0.0), np.ones(origin.size)
-        return Moments(self.surveyed, self.survey_weight, *arrays, self.survey_mean, self.survey_squares / self.survey_weight)
+        arrays = (
+            origin + offset,
+            np.maximum(squares - offset**2, 0.0),
+            np.ones(origin.size),
+        )
+        return Moments(
+            self.surveyed,
+            self.survey_weight,
+            *arrays,
+            self.survey_mean,
+            self.survey_squares / self.survey_weight,
+        )
 
     def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
         """Return the kernel, and the arguments in which it takes this state."""

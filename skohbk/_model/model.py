@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
 class Model:
     """A run for each target, and perhaps one summary for all.
 
-    Once others can see a model, it changes only in `learn` and in `OneRow`: by a single
+    Once others can see a model, it changes only in `learn` and in a `Shortcut`: by a single
     kernel call for each part, under `lock`. All else is done to a fork, which takes the
     model's place if nothing fails.
     """
@@ -131,6 +131,8 @@ class Model:
 
     def estimate(self) -> Estimate:
         """Return the coefficients and intercepts, worked out at most once a change."""
+        if cached := self.cached:
+            return cached
         with self.lock:
             if self.cached is None:
                 self.cached = self.pinned or self._choose()
@@ -152,7 +154,7 @@ class Model:
             exact = self.paused_at is not None or not choice.prefers_iterate(
                 run, solution, k, summary.rows
             )
-            solved = Linear(solution.coef[k], solution.intercept.item(k))
+            solved = Linear(solution.coef[k], solution.intercept[k])
             estimate.models.append(solved if exact else run.estimate())
             estimate.exact.append(exact)
         return estimate
@@ -305,7 +307,11 @@ class Model:
 
     def blocks(self, batch: Batch, order: Indices | None) -> Any:
         """Return the batch's blocks, in the form that this model learns from."""
-        return batch.rows.blocks(order, dense=self.takes_dense_rows and (batch.rows.sparse or bool(self.summary)), canonical=True)
+        return batch.rows.blocks(
+            order,
+            dense=self.takes_dense_rows and (batch.rows.sparse or bool(self.summary)),
+            canonical=True,
+        )
 
     def step_over(
         self,
@@ -322,6 +328,7 @@ class Model:
         for k in range(len(self.runs)) if targets is None else targets:
             run = self.runs[k]
             logs.append(np.zeros((block.size, width)) if width else NO_LOG)
+            run.is_backup = bool(self.summary)
             run.monitor.resolution = SINGLE_ROUNDING if is_single else DOUBLE_ROUNDING
             run.advance(block, batch.targets_of(block, k), weights, logs[-1])
         return logs

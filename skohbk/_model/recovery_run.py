@@ -124,7 +124,7 @@ class RecoveryRun(Part):
             self.upper,
             self.distances,
         )
-        return _recover_dense, state
+        return _OnDenseRows(), state
 
     def _run(
         self, block: Block, y: Floats, weights: Floats, log: Floats, *span: int
@@ -180,5 +180,11 @@ class RecoveryRun(Part):
         return run
 
 
-def _recover_dense(X: Floats, *rest: Any) -> Any:
-    return recover(X, None, None, *rest)
+class _OnDenseRows:
+    """The kernel, with the two arrays that dense rows lack filled in."""
+
+    def __call__(self, X: Floats, *rest: Any) -> Any:
+        return recover(X, None, None, *rest)
+
+    def unchecked(self, *_: Any) -> Self:
+        return self

@@ -6,14 +6,13 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from .._data.moments import Moments, pool
+from .._data.moments import Moments
 from .._data.rows import Block
 from .._errors import diverging, out_of_range, require_finite
 from .._kernels import step as status
 from .._kernels.compiling import Kernel
-from .._kernels.part import require_intact
 from .._safeguards.modes import PLAIN, Mode, is_reckless, next_mode
-from .._safeguards.monitor import CENSUS_ROWS, SURVEY_ROWS, Monitor, Verdict
+from .._safeguards.monitor import CENSUS_ROWS, Monitor, Verdict
 from .._safeguards.scaler import looks_unworkable
 from .._types import Floats, Indices, Linear
 from .guarded_step import GuardedStep
@@ -30,6 +29,7 @@ class Run:
     """
 
     step: HeavyBall | GuardedStep
+    is_backup = False  # to a summary
 
     def __init__(
         self,
@@ -44,6 +44,9 @@ class Run:
         self.began_at_zero = origin is None
         if origin is not None:
             self.step.rest_on(origin)
+        self.mode = next_mode(PLAIN, Verdict.NONE, settings, can_scale=is_sparse)
+        if self.mode != PLAIN:
+            self._rebuild(is_sparse, origin or Linear(np.zeros(n_features), 0.0))
         self.configure(settings)
 
     def copy(self) -> Self:
@@ -101,7 +104,6 @@ class Run:
         monitor, position = self.monitor, 0
         if monitor.window_end == monitor.window_start:
             monitor.begin(y[0], block.sparse)
-            self._follow(Verdict.NONE)
         if block.sparse != self.step.is_sparse:
             self._rebuild(block.sparse)
         rows = *block.arrays, block.order, y, weights, log, monitor.record
@@ -124,15 +126,17 @@ class Run:
         self, block: Block, y: Floats, weights: Floats, position: int
     ) -> Moments:
         (columns, values), n = block.row(position), self.n_features
-        if isinstance(self.step, GuardedStep) and block.sparse:
-            columns, n = self.step.slots[columns] - 1, self.step.used
+        if isinstance(self.step, GuardedStep) and self.step.sparse:
+            columns, n = self.step.sparse.places(columns), self.step.used
         weight = weights[position] if weights.size else 1.0
         return Moments.of_row(n, columns, values, y[position], weight)
 
     def _conclude_survey(self) -> None:
         """Precondition at once if asked to, or if the first rows show that we must."""
         self.monitor.survey_end, survey = inf, self.step.moments()
-        unworkable = bool(self.settings.precondition and survey) and looks_unworkable(survey, self.settings.fit_intercept)
+        unworkable = bool(self.settings.precondition and survey) and looks_unworkable(
+            survey, self.settings.fit_intercept
+        )
         if unworkable or self.settings.precondition is True:
             self.monitor.take_level()
             self._follow(Verdict.STALLED if unworkable else Verdict.NONE)
@@ -146,7 +150,7 @@ class Run:
         if why == status.SURPRISE and isinstance(self.step, GuardedStep):
             row = self._moments(block, y, weights, position)
             self.step.absorb_surprise(row, self.settings, self.monitor)
-            self.step.tune(self.settings, self.mode, self.monitor)
+            self._tune()
             return
         if why == status.DIVERGED and not is_reckless(self.settings):
             self.monitor.take_level()
@@ -185,7 +189,7 @@ class Run:
         step = self.step
         if isinstance(step, GuardedStep) and monitor.steps == step.scaler.next_refresh:
             step.refresh_on_schedule(self.settings, monitor)
-            step.tune(self.settings, self.mode, monitor)
+            self._tune()
 
     def _take_census(self) -> None:
         step = self.step
@@ -197,14 +201,19 @@ class Run:
     def _follow(self, verdict: Verdict) -> None:
         """Go over to the mode that a verdict and the settings call for."""
         is_sparse, old = bool(self.step.is_sparse), self.mode
-        can_scale = self.monitor.window_end > self.monitor.window_start and self.monitor.survey_end == inf
+        can_scale = is_sparse or (
+            self.monitor.survey_end == inf and self.monitor.steps > 0
+        )
         self.mode = next_mode(old, verdict, self.settings, can_scale)
         if self.mode != old:
             self._rebuild(is_sparse)
             if self.monitor.steps > self.monitor.window_start or self.monitor.watched:
                 self.monitor.note_new_mode(self.mode.averaged)
+        self._tune()
+
+    def _tune(self) -> None:
         if isinstance(self.step, GuardedStep):
-            self.step.tune(self.settings, self.mode, self.monitor)
+            self.step.tune(self.settings, self.mode, self.monitor, self.is_backup)
 
     def _rebuild(
         self,
@@ -230,7 +239,9 @@ class Run:
         iterate, moments = start or old.iterate(), moments or old.moments()
         columns = None
         if is_sparse:
-            in_use = (iterate.coef != 0) | (old.estimate().coef != 0)
+            in_use = iterate.coef != 0
+            if isinstance(old, GuardedStep):
+                in_use |= old.estimate().coef != 0
             columns = np.flatnonzero(
                 in_use | (moments.density > 0) if moments else in_use
             )
@@ -247,11 +258,15 @@ class Run:
             step.refresh(packed, settings.alpha, monitor.steps, is_new)
         if isinstance(old, GuardedStep):
             step.forgetting_since = min(step.forgetting_since, old.forgetting_since)
-            if old.averager.is_on and self.mode.averaged and not (is_new and self.mode.preconditioned):
+            if (
+                old.averager.is_on
+                and self.mode.averaged
+                and not (is_new and self.mode.preconditioned)
+            ):
                 coef, intercept = old.estimate()
                 model = Linear(step.packed(coef), settings.fit_intercept * intercept)
                 step.averager.rest_on(model, old.averager.age)
-        step.tune(settings, self.mode, monitor)
+        self._tune()
 
     def adopt(
         self, model: Linear, moments: Moments | None, steps: float, stalled: bool
@@ -272,7 +287,7 @@ class Run:
         if isinstance(step, GuardedStep):
             step.averager.age, step.scaler.surprised_at = age * self.mode.averaged, 0.0
             step.rest_on(model)
-            step.tune(self.settings, self.mode, self.monitor)
+            self._tune()
 
     def save(self) -> dict[str, Any]:
         """Return plain values and arrays."""

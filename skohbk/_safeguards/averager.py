@@ -11,12 +11,13 @@ yardstick: on rows sorted by the target, a good average predicts worse than it d
 """
 
 from math import inf
+from typing import Any
 
 import numpy as np
 
+from .._kernels.guarded import blended, trusted
 from .._kernels.part import Part
 from .._types import Floats, Linear
-
 
 
 class Averager(Part):
@@ -49,14 +50,11 @@ class Averager(Part):
         self.pending = self.work = self.agreement = self.boldness = 0.0
         self.trust = 1.0
 
-    def blend(self, iterate: Linear, places: slice | Floats) -> Linear:
-        """Return the average at `places`, given the iterate there."""
-        if not self.weight:
-            return iterate
-        share, coef = self.pending / (self.weight + self.pending), self.coef[places]
-        intercept = self.intercept + share * (iterate.intercept - self.intercept)
-        intercept -= (1 - self.trust) * (intercept - self.constant)
-        return Linear(self.trust * (coef + share * (iterate.coef - coef)), intercept)
+    def publish(self, iterate: Linear, places: Any) -> Linear:
+        """Return the model at `places`, given the iterate there."""
+        coef = blended(self, self.coef[places], iterate.coef)
+        intercept = blended(self, self.intercept, iterate.intercept)
+        return Linear(trusted(self, coef, 0.0), trusted(self, intercept, self.constant))
 
     def discount_columns(self, kept: Floats) -> None:
         """Weigh each column's past less, as much as its variance has grown."""

@@ -45,6 +45,7 @@ class Monitor(Part):
 
     # The kernels write these, in `admit`. The sums cover the current window.
     steps: float = 0.0
+    window_rows: float = 0.0
     error_sum: float = 0.0
     target_sum: float = 0.0
     deviation_sum: float = 0.0
@@ -123,7 +124,8 @@ class Monitor(Part):
         calm = min(_LONGEST_WINDOW, int(_CALM_SHARE * (self.steps - self.calm_since)))
         self.window_start = self.steps
         self.window_end = self.steps + max(self._shortest_window(), calm)
-        self.error_sum = self.target_sum = self.deviation_sum = self.change_sum = 0.0
+        self.window_rows = self.error_sum = 0.0
+        self.target_sum = self.deviation_sum = self.change_sum = 0.0
 
     def _shortest_window(self) -> int:
         per_unknown = _WINDOW_PER_UNKNOWN * min(1.0, _MANY / self.dimension) ** (1 / 3)
@@ -150,10 +152,9 @@ class Monitor(Part):
 
     def take_level(self) -> None:
         """Read off the window so far."""
-        length = self.steps - self.window_start
-        if length:
+        if length := self.window_rows:
             self.level, self.change = self.error_sum / length, self.change_sum / length
-            self.level_midpoint = self.steps - length / 2
+            self.level_midpoint = (self.steps + self.window_start) / 2
             self.watched += length
             share = length / self.watched
             self.spread += share * (self.deviation_sum / length - self.spread)

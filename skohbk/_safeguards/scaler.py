@@ -29,11 +29,13 @@ _REFRESH_GROWTH = 1 / 3  # of the rows since the last surprise, until the next r
 # A refresh costs as much as stepping over this many entries for each column, and sparse
 # streams wait until they have earned one. The advance pays for a few thousand columns.
 _WORK_PER_COLUMN, _ADVANCE = 16.0, 65536.0
-# Sparse moments are sampled once they rest on this many rows, down to this share.
-_SETTLED_ROWS, _LEAST_SHARE = 2048, 1 / 8
+# After this many rows, the average is judged on a sample, and sparse moments are
+# gathered from it too. Its share falls to this.
+_SETTLED_ROWS, _LEAST_SHARE = 1024, 1 / 32
 # Sparse rows are centred implicitly, which cancels: a squared scale must be this share
 # of the squared mean, or the larger one if the column is constant.
 _LEAST_SPARSE_SCALE, _CONSTANT_SPARSE_SCALE, _SPARSE_JITTER = 1e-10, 1e-4, 1e-13
+_TYPICAL_COLUMNS = 1000  # enough for a median
 _BARELY_SEEN = 4  # rows; fewer say little about a column's scale
 
 
@@ -75,7 +77,7 @@ def _sparse_scales(moments: Moments) -> Floats:
     density = np.maximum(moments.density, 1 / moments.rows)
     stored_square = (variance + mean_square) / density
     seen = stored_square > SMALLEST_SQUARE
-    typical = np.median(stored_square[seen]) if seen.any() else 1.0
+    typical = np.median(stored_square[seen][:_TYPICAL_COLUMNS]) if seen.any() else 1.0
     constant = variance < _SPARSE_JITTER * mean_square
     least = np.where(constant, _CONSTANT_SPARSE_SCALE, _LEAST_SPARSE_SCALE)
     scale = np.maximum(variance, least * mean_square)
@@ -133,8 +135,12 @@ class Scaler(Part):
 
     def schedule(self, steps: float) -> None:
         """Space refreshes geometrically."""
-        gap = int(_REFRESH_GROWTH * (steps - self.surprised_at))
+        is_cheap = not self.is_sparse or self.work_per_column * self.used <= _ADVANCE
+        gap = int((_REFRESH_GROWTH if is_cheap else 1) * (steps - self.surprised_at))
         self.next_refresh = steps + max(SURVEY_ROWS, gap)
+        self.sampled_share = max(
+            _LEAST_SHARE, _SETTLED_ROWS / max(steps, _SETTLED_ROWS)
+        )
 
     def moments(self) -> Moments | None:
         """Return the moments gathered, if any."""
@@ -169,5 +175,4 @@ class Scaler(Part):
         self.sums[:used] = weight * offset
         self.squares[:used] = weight * (moments.variance + offset**2)
         self.presence[:used] = weight * moments.density
-        self.sampled_share = max(_LEAST_SHARE, min(1.0, _SETTLED_ROWS / moments.rows))
         return kept

@@ -4,6 +4,8 @@ It holds the weighted means and centred cross-products of ``[X, y]``. They do no
 on the order of the rows, two summaries pool exactly, and targets share the part for X.
 """
 
+from collections.abc import Iterator
+from math import inf, log2
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,10 +14,14 @@ from .._data.moments import Moments
 from .._kernels import solve, summary
 from .._kernels.part import Part
 from .._kernels.simd import LANES
-from .._kernels.step import SMALLEST_SQUARE
+from .._kernels.step import SMALLEST_SQUARE, TINY
 from .._types import Floats
 
 _BUFFER_ROWS = 32  # enough to pay for loading a tile, and few enough for the cache
+# To forget, each row weighs more than the last. After so many doublings, all weights are
+# scaled back; but silence fades the features only so far, so the model outlasts it.
+_DOUBLINGS, _FAINTEST = 32, 1e-270
+_LARGEST_ROOT = 1e150  # of a sum of squares
 PREDICTION, MISFIT, VARIANCE, TARGET_MEAN = range(4)  # the log of `predict_and_add`
 
 
@@ -23,9 +29,9 @@ class Solution(NamedTuple):
     """A solved summary. Mean squares are weighted, and there is one for each target."""
 
     coef: Floats
-    intercept: Floats
-    misfit: Floats  # mean square of the residuals
-    variance: Floats  # of the targets
+    intercept: list[float]
+    misfit: list[float]  # mean square of the residuals
+    variance: list[float]  # of the targets
     mean: Floats  # of the features, then of the targets
     factor: Floats  # the features' cross-products are factor.T @ diag(pivots) @ factor
     pivots: Floats
@@ -36,8 +42,8 @@ class Solution(NamedTuple):
 
         `intercept` is None if the summary was solved without one.
         """
-        n = self.coef.shape[1]
-        errors = (coef - self.coef[target]) @ self.factor[:, :n].T
+        n = self.coef[0].size
+        errors = (coef - self.coef[target]) @ self.factor.T
         loss: Floats = self.misfit[target] + errors**2 @ self.pivots / (
             self.weight or 1
         )
@@ -53,6 +59,7 @@ class Summary(Part):
     weight: float = 0.0
     unit: float = 1.0  # what the newest row's weight was multiplied by
     growth: float = 1.0  # of the unit, with each row
+    fade_at: float = inf
 
     arrays = ("moments", "products")
 
@@ -71,26 +78,65 @@ class Summary(Part):
 
     def set_halflife(self, halflife: float | None) -> None:
         """Set how fast the rows from now on displace the earlier ones."""
-        self.growth = 2 ** (1 / halflife) if halflife else 1.0
+        growth = 2 ** (1 / halflife) if halflife else 1.0
+        if growth != self.growth:
+            self.growth = growth
+            self._fade()
 
     def buffer(self, n_rows: int) -> Floats:
         """Return scratch space for adding so many rows."""
         return np.zeros((min(n_rows, _BUFFER_ROWS), self.products.shape[1]))
 
+    @property
+    def room(self) -> float:
+        """How many rows a kernel can add before the unit must be scaled back."""
+        return self.fade_at - self.rows
+
+    def _pieces(self, *arrays: Floats) -> Iterator[list[Floats]]:
+        """Cut rows where the weights are due to be scaled back, and do that."""
+        start = 0
+        while start < len(arrays[0]):
+            stop = int(min(len(arrays[0]), start + self.room))
+            yield [array[start:stop] for array in arrays]
+            start = stop
+            if not self.room:
+                self._fade()
+
+    def _fade(self) -> None:
+        n, squares = self.n_features, self.moments[2]
+        squares[n:] /= self.unit
+        if squares[:n].sum() > _FAINTEST:
+            squares[:n] /= self.unit
+            self.products /= self.unit
+        for array in (self.moments, self.products):
+            array[abs(array) < TINY] = 0.0
+        self.weight, self.unit = self.weight / self.unit, 1.0
+        self._schedule_fade()
+
+    def _schedule_fade(self) -> None:
+        doublings = log2(self.growth)
+        self.fade_at = self.rows + int(_DOUBLINGS / doublings) if doublings else inf
+
     def add(self, X: Floats, Y: Floats, weights: Floats) -> None:
         """Add dense rows, and their columns of targets."""
-        state = self.record, self.moments, self.products
-        summary.gather(X, Y, weights, *state, self.buffer(len(X)))
+        state = self.record, self.moments, self.products, self.buffer(len(X))
+        for rows, targets, shares in self._pieces(X, Y, weights):
+            summary.gather(rows, targets.ravel(), shares, *state)
 
     def predict_and_add(
         self, X: Floats, Y: Floats, weights: Floats, alpha: float, fit_intercept: bool
     ) -> Floats:
         """Do `add`, and return a log of the solution before each row, by target."""
         log = np.empty((*Y.shape, 4))
-        state = self.record, self.moments, self.products, self.buffer(1)
-        solve.predict_and_gather(
-            X, Y, weights, *state, *self._scratch(), alpha, fit_intercept, log
+        state = (
+            self.record,
+            self.moments,
+            self.products,
+            self.buffer(1),
+            *self._scratch(),
         )
+        for *rows, out in self._pieces(X, Y, weights, log):
+            solve.predict_and_gather(*rows, *state, alpha, fit_intercept, out)
         return log
 
     def _scratch(self) -> tuple[Floats, ...]:
@@ -105,47 +151,42 @@ class Summary(Part):
 
     def solve(self, alpha: float, fit_intercept: bool) -> Solution:
         """Return the ridge solution; of least norm in scaled columns, if not unique."""
+        n, n_targets = self.n_features, self.n_targets
         scratch = factor, _, work, vectors = self._scratch()
         state = self.record, self.moments, self.products
-        rank = solve.solve(*state, *scratch, alpha, fit_intercept)
-        n, end = self.n_features, self.n_features + self.n_targets
-        coef, mean = vectors[: self.n_targets, :n].copy(), self.moments[0, :end].copy()
-        intercept = np.zeros(self.n_targets)
-        if fit_intercept:
-            intercept = mean[n:] - (coef * mean[:n]).sum(axis=1)
-        weight = self.weight or 1.0
-        misfit, variance = work[solve.LEFT, n:end], self.moments[2, n:end]
-        pivots = work[solve.PIVOTS, :rank]
+        rank = n  # the usual case takes a fraction of the time to compile
+        if not solve.solve_if_firm(*state, factor, work, vectors, alpha, fit_intercept):
+            rank = solve.solve(*state, *scratch, alpha, fit_intercept)
+        coef, mean = (
+            vectors[:n_targets, :n].copy(),
+            self.moments[0, : n + n_targets].copy(),
+        )
+        numbers = vectors[:n_targets, n : n + 3].T.tolist()
         return Solution(
             coef,
-            intercept,
-            misfit / weight,
-            variance / weight,
+            *numbers,
             mean,
-            factor[:rank],
-            pivots,
+            factor[:rank, :n],
+            work[solve.PIVOTS, :rank],
             self.weight,
         )
 
-    def least_independence(self, alpha: float, fit_intercept: bool) -> float:
-        """Return the least share of a varying feature that the others leave over."""
-        scratch = _, chosen, work, _ = self._scratch()
+    def independence(self, alpha: float, fit_intercept: bool) -> float:
+        """Return the least share of a feature's squares that those before leave over."""
+        factor, _, work, vectors = self._scratch()
         state = self.record, self.moments, self.products
-        rank = solve.solve(*state, *scratch, alpha, fit_intercept)
-        scales = work[solve.SCALE, : self.n_features]
-        if rank < np.count_nonzero(scales):
-            return 0.0
-        return float((work[solve.PIVOTS, :rank] / scales[chosen[:rank]]).min(initial=1))
+        return float(
+            solve.solve_if_firm(*state, factor, work, vectors, alpha, fit_intercept)
+        )
 
     def is_in_range(self) -> bool:
         """Tell whether double precision has held all the squares."""
-        mean, _, squares = self.moments[:, : self.n_features + self.n_targets]
-        with np.errstate(all="ignore"):
-            sizes = squares + self.weight * mean**2
-        if not np.isfinite(sizes).all():
+        mean, squares = np.abs(self.moments[0]), self.moments[2]
+        if not (squares.max() < inf and self.weight**0.5 * mean.max() < _LARGEST_ROOT):
             return False
         # What is being forgotten may well fade away.
-        return self.growth > 1 or not (sizes[mean != 0] < SMALLEST_SQUARE).any()
+        faint = mean[squares < SMALLEST_SQUARE]
+        return self.growth > 1 or not (faint * (faint < SMALLEST_SQUARE**0.5)).any()
 
     def column_moments(self, target: int) -> Moments:
         """Return the moments of the features, and one target's mean."""
@@ -162,6 +203,7 @@ class Summary(Part):
         kept = later.unit / self.unit * later.growth**-later.rows
         weight = kept * self.weight
         pooled.rows, pooled.weight = self.rows + later.rows, weight + later.weight
+        pooled.fade_at += self.rows
         gap = (self.moments[:2] - later.moments[:2]).sum(axis=0)
         share = weight / pooled.weight
         between = share * later.weight * gap

@@ -1,0 +1,121 @@
+"""Learn or predict a few dense rows with next to no Python."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.rows import NO_ORDER, NO_VALUES, Batch
+from .._data.values import REAL_KINDS, has_masked
+from .._kernels.products import LARGEST, are_moderate, dense_forward
+from .._kernels.step import DONE, SMALLEST_SQUARE
+from .._kernels.summary import gather
+from .._types import Floats
+from .heavy_ball import restorer
+from .model import Model
+from .run import NO_LOG
+
+_DOUBLE = np.dtype(np.float64)
+_MOST_ENTRIES = 1 << 16  # a longer batch gains nothing here, and would hold readers up
+_SHORT_LIST = 100
+
+
+def takes_bare_rows(model: Model) -> bool:
+    """Tell whether a model has one target, and no column names to check."""
+    return not model.schema.target_shape and model.schema.feature_names is None
+
+
+def predict_one(model: Model, X: Any) -> Floats | None:
+    """Return the prediction for a bare row; or None, for the long way round."""
+    if type(X) is not np.ndarray or X.shape != (1, model.schema.n_features):
+        return None
+    X, out = _doubles(X), np.empty(1)
+    if X.size and dense_forward(X, NO_VALUES, *model.estimate().models[0], out):
+        return out
+    return None
+
+
+class Shortcut:
+    """The kernels of a model with one target, bound until it must decide something."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, run, n = model, model.runs[0], model.schema.n_features
+        self._width, self._monitor, self._summary = n, run.monitor, model.summary
+        self._arrays, self._step, self._room = [], None, np.inf
+        self.is_bare = takes_bare_rows(model)
+        X, y = np.empty((1, n)), np.empty(1)
+        if model.paused_at is None:
+            kernel, state = run.binding()
+            self._arrays = [run.monitor.record, *state]
+            self._state = NO_VALUES, NO_LOG, *self._arrays, 0
+            self._step = kernel.unchecked(X, NO_ORDER, y, *self._state, 1)
+            # Nor may underflow be in doubt.
+            self._room = run.room(False) * (
+                run.monitor.largest_reach >= SMALLEST_SQUARE
+            )
+        if summary := model.summary:
+            arrays = summary.record, summary.moments, summary.products
+            self._arrays = [*self._arrays, *arrays]
+            self._summary_state = NO_VALUES, *arrays, summary.buffer(_MOST_ENTRIES)
+            self._room = min(self._room, summary.room)
+            self._lead = summary.rows - run.monitor.steps
+            self._are_moderate = are_moderate.unchecked(X, y)
+            self._gather = gather.unchecked(X, y, *self._summary_state)
+        # Copying a record field by field would be slow.
+        self._pieces = [(array.view(float), ...) for array in self._arrays]
+
+    @staticmethod
+    def suits(model: Model, batch: Batch) -> bool:
+        """Tell whether further batches like this one could take a shortcut."""
+        rows = batch.rows
+        is_small = rows.n_rows * rows.n_features <= _MOST_ENTRIES and not rows.sparse
+        return is_small and len(model.runs) == 1 and batch.weights is None
+
+    def learn(self, X: Any, y: Any) -> bool:
+        """Learn in place; or change nothing and return False, for the long way round."""
+        if type(X) is not np.ndarray or X.dtype is not _DOUBLE or not X.flags.carray:
+            X = _doubles(X)
+        if type(y) is not np.ndarray or y.dtype is not _DOUBLE or not y.flags.carray:
+            y = _doubles(y)
+        size, summary = y.size, self._summary
+        if not (
+            0 < size < self._room and y.ndim == 1 and X.shape == (size, self._width)
+        ):
+            return False
+        model, step = self._model, self._step
+        if size == 1 and step:  # which checks X
+            if summary and not -LARGEST < y.item() < LARGEST:
+                return False
+        elif X.size > _MOST_ENTRIES or (summary and not self._are_moderate(X, y)):
+            return False
+        with model.lock:
+            # A kernel checks a row before it changes anything, so one needs no undoing.
+            undo = size > 1 and restorer(self._pieces)
+            model.cached, self._room = None, self._room - size
+            try:
+                if step and step(X, NO_ORDER, y, *self._state, size)[1] != DONE:
+                    if undo:
+                        undo()
+                    return False
+                if summary:
+                    self._gather(X, y, *self._summary_state)
+            except BaseException:  # Ctrl-C between the two calls must not part them
+                if undo:
+                    undo()
+                elif (
+                    step and summary and summary.rows - self._monitor.steps < self._lead
+                ):
+                    self._gather(X, y, *self._summary_state)
+                raise
+        return True
+
+
+def _doubles(values: Any) -> Any:
+    """Convert a small array or a short list of reals; all else comes out empty."""
+    if type(values) is not np.ndarray:
+        if type(values) is not list or len(values) > _SHORT_LIST or has_masked(values):
+            return NO_VALUES
+        values = np.asarray(values)
+    if values.dtype is _DOUBLE and values.flags.carray:
+        return values
+    is_usable = values.dtype.kind in REAL_KINDS and values.size <= _MOST_ENTRIES
+    return np.array(values, _DOUBLE, order="C") if is_usable else NO_VALUES

@@ -13,8 +13,9 @@ from ._batch.sweeps import Plan, Shuffle
 from ._data import checks
 from ._data.checks import Schema
 from ._data.rows import Batch
+from ._kernels.part import require_intact
 from ._model import saving
-from ._model.model import Model
+from ._model.model import Model, insists
 from ._model.shortcut import Shortcut, predict_one, takes_bare_rows
 from ._parameters import draw_seed
 from ._progress import progress
@@ -110,7 +111,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     intercept_init = self.intercept_
             origins = _origins(schema, settings, coef_init, intercept_init, "_init")
             # Sweeps that run to the end forget where they began, as a summary does.
-            summarise = origins is None or self.tol is not None or _insists(settings)
+            summarise = origins is None or self.tol is not None or insists(settings)
             model = Model(schema, settings, batch.rows.sparse, origins, summarise)
             seed = draw_seed(self.random_state) if self.shuffle else 0
             with progress(
@@ -215,7 +216,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if model is None:
             origins = _origins(schema, settings, coef_init, intercept_init, "_init")
             # A starting point stands for earlier rows, which a summary would not know.
-            summarise = origins is None or _insists(settings)
+            summarise = origins is None or insists(settings)
             model = Model(schema, settings, batch.rows.sparse, origins, summarise)
         elif coef_init is not None or intercept_init is not None:
             raise ValueError(
@@ -228,7 +229,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             with progress(True, "partial_fit", n_rows, delay=0.5) as on_rows:
                 model = model.learn(batch, settings, out, on_rows)
         else:
-            model = model.learn(batch, settings, out, is_own=self._model is None)
+            model = model.learn(batch, settings, out)
         install(self, model)
         self.__dict__["_valid_settings"] = settings
         if Shortcut.suits(model, batch):
@@ -308,7 +309,10 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         attributes = self._upgraded(saved)
         if attributes.get("_model"):
-            attributes["_model"] = Model.load(attributes["_model"])
+            attributes["_model"] = model = Model.load(attributes["_model"])
+            require_intact(
+                attributes["n_features_in_"] == model.schema.n_features, "the width"
+            )
         super().__setstate__(attributes)
 
     def _upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
@@ -361,7 +365,7 @@ def check_rows(estimator: StreamingLinearModel, batch: Batch, settings: Any) -> 
 def install(estimator: Any, model: Model, n_iter: int = 1) -> Any:
     """Make `model` the estimator's own, and return the estimator."""
     attributes, schema, old = estimator.__dict__, model.schema, estimator._model
-    fitted = {"_model": model, "_shortcut": None, "n_iter_": n_iter}
+    fitted: dict[str, Any] = {"_model": model, "_shortcut": None, "n_iter_": n_iter}
     if old is None or old.schema is not schema:
         fitted["n_features_in_"] = schema.n_features
         if schema.feature_names is None:
@@ -387,10 +391,6 @@ def per_target(values: list[Any], model: Model) -> Any:
 
 def _by_row(predictions: Floats, model: Model) -> Floats:
     return predictions.T if model.schema.target_shape else predictions[0]
-
-
-def _insists(settings: Any) -> bool:
-    return getattr(settings, "exact", None) is True
 
 
 def _origins(

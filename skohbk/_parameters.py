@@ -140,7 +140,7 @@ def _bounds(model: Any) -> tuple[bytes, bytes]:
         low, high = (None, None) if model.bounds is None else model.bounds
         lower = np.asarray(-inf if low is None else low, float)
         upper = np.asarray(inf if high is None else high, float)
-        valid = ((lower <= upper) & (lower < inf) & (upper > -inf)).all()
+        valid = bool(((lower <= upper) & (lower < inf) & (upper > -inf)).all())
         valid = valid and max(lower.ndim, upper.ndim) <= 1
     except (TypeError, ValueError):
         valid = False

@@ -28,7 +28,7 @@ class OHBKRecovery(StreamingLinearModel):
         O(n_features).
     quantile : float in (0, 1], optional
         Skip a row whose distance from the iterate is above this quantile of the last
-        200. Set it a little below the share of targets that are not corrupted.
+        512. Set it a little below the share of targets that are not corrupted.
     l1 : float, default=0.0
         Soft threshold, which gives `coef_` exact zeros. Exact measurements are met at
         any value; from too few rows, a few times the largest coefficient finds the

@@ -1,41 +1,92 @@
-"""Save models in mid-stream, for test_saving: run ``python -m tests.save_models``.
+"""Save models in mid-stream, for test_saving: ``python -m tests.save_models``.
 
-Do so once for each new format version. The files of earlier versions must stay.
+Do so once for each new format version, with the release that writes it. The files of
+earlier versions must stay.
 """
 
 import pickle
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
+import skohbk
 from skohbk import MomentumSearchCV, OHBKRegressor
-from skohbk._model.saving import FORMAT_VERSION
 
 from .support import PLAIN, raw_table, sparse, uniform
 
 FOLDER = Path(__file__).parent / "saved"
+ATTRIBUTES = [
+    *("coef_", "intercept_", "n_iter_", "n_samples_seen_", "n_features_in_"),
+    *("feature_names_in_", "preconditioned_", "averaged_", "exact_"),
+    *("best_beta_", "best_score_", "best_index_"),
+]
 
 
 def cases():
-    """Yield a name, an estimator, a stream, and the row at which to interrupt it."""
-    X, y = raw_table(200, 3)
-    rare, rare_y, _ = sparse(400, 6, 2, noise=0.5)
-    yield "paper", OHBKRegressor(**PLAIN), *uniform(30, 4)[:2], 15
+    """Yield a name, an estimator, a stream, and the row at which to interrupt it.
+
+    Those whose name starts with "plain" never leave the paper's step.
+    """
+    X, y = raw_table(1200, 3)
+    clean = uniform(30, 4)[:2]
+    rare = sparse(400, 6, 2, noise=0.5)[:2]
+    wide, wide_y, _ = sparse(4000, 80, 6, noise=0.5)
+    wide.resize((4000, 300))
+    both = {"precondition": True, "average": True}
+    yield "plain", OHBKRegressor(**PLAIN), *clean, 15
+    yield "plain, defaults", OHBKRegressor(), *uniform(40, 12)[:2], 20
+    yield "plain, adaptive", OHBKRegressor("adaptive", **PLAIN), *clean, 20
+    yield "plain, sparse", OHBKRegressor(**PLAIN), *rare, 380
+    yield "plain, search", MomentumSearchCV(OHBKRegressor(**PLAIN), [0, 0.3]), *clean, 9
     yield "surveying", OHBKRegressor(), X, y, 7
-    yield "safeguarded", OHBKRegressor(), X, y, 100
-    yield "adaptive", OHBKRegressor("adaptive"), *uniform(30, 4)[:2], 20
-    yield "two targets", OHBKRegressor(), X[:, 1:], X[:, :2], 100
-    yield "sparse", OHBKRegressor(**PLAIN), rare, rare_y, 380
-    yield "sparse, safeguarded", OHBKRegressor(), rare, rare_y, 350
-    yield "search", MomentumSearchCV(betas=[0.0, 0.3, "adaptive"]), X, y, 100
+    yield "safeguarded", OHBKRegressor(), X, y, 400
+    yield "no intercept", OHBKRegressor(fit_intercept=False), X, y - 100, 400
+    yield "tracking", OHBKRegressor(average=False, relaxation=0.05), X, y, 400
+    yield (
+        "only averaged",
+        OHBKRegressor(precondition=False),
+        *uniform(900, 3, 0, 0.1)[:2],
+        400,
+    )
+    yield "two targets", OHBKRegressor(), X[:, 1:], X[:, :2], 400
+    yield "named", OHBKRegressor(), pd.DataFrame(X, columns=list("abc")), y, 400
+    yield "narrow sparse", OHBKRegressor(), *rare, 350
+    yield "sparse, before its census", OHBKRegressor(), wide, wide_y, 100
+    yield "sparse, safeguarded", OHBKRegressor(**both), wide, wide_y, 2000
+    yield (
+        "sparse, tracking",
+        OHBKRegressor(relaxation=0.1, precondition=True, average=False),
+        wide,
+        wide_y,
+        2000,
+    )
+    yield "search", MomentumSearchCV(betas=[0.0, 0.3, "adaptive"]), X, y, 400
+    if hasattr(skohbk, "OHBKRecovery"):
+        yield "forgetting", OHBKRegressor(alpha=1e-3, halflife=300), X, y, 400
+        yield "forgetting, wide", OHBKRegressor(halflife=900), wide, wide_y, 2000
+        recovery = skohbk.OHBKRecovery(quantile=0.9, l1=0.1, bounds=(-5, np.ones(4)))
+        yield "plain, recovery", recovery, *clean, 15
+
+
+def described(model):
+    """Return what a user can read off a model."""
+    return {
+        a: np.asarray(getattr(model, a)).tolist()
+        for a in ATTRIBUTES
+        if hasattr(model, a)
+    }
 
 
 def main():
-    saved = {}
+    saved, version = {}, OHBKRegressor().__getstate__()["_format_version"]
     for name, model, X, y, cut in cases():
-        interrupted = pickle.dumps(model.partial_fit(X[:cut], y[:cut]), protocol=4)
-        rest = X[cut:].toarray() if name.startswith("sparse") else X[cut:]
-        expected = model.partial_fit(X[cut:], y[cut:]).predict(X[cut:])
-        saved[name] = (interrupted, rest.tolist(), y[cut:].tolist(), expected.tolist())
-    with open(FOLDER / f"format_{FORMAT_VERSION}.pickle", "xb") as file:
+        model.partial_fit(X[:cut], y[:cut])
+        then = described(model), model.predict(X[:20]).tolist()
+        interrupted = pickle.dumps(model, protocol=4)
+        later = model.partial_fit(X[cut:], y[cut:]).predict(X[:20]).tolist()
+        saved[name] = (interrupted, *then, later, float(model.score(X, y)))
+    with open(FOLDER / f"models_{version}.pickle", "xb") as file:
         pickle.dump(saved, file, protocol=4)
 
 

@@ -4,6 +4,7 @@ import pickle
 from itertools import pairwise
 
 import numpy as np
+import pytest
 import scipy.sparse
 
 from skohbk import OHBKRegressor
@@ -15,12 +16,17 @@ MODES = {
     "paper": PLAIN,
     "defaults": {},
     "no intercept": {"fit_intercept": False},
+    "no intercept or summary": {"fit_intercept": False, "exact": False},
     "preconditioned": {"precondition": True, "average": False},
     "averaged": {"precondition": False, "average": True},
-    "both": {"precondition": True, "average": True},
+    "both": {"precondition": True, "average": True, "exact": False},
     "adaptive": {"beta": "adaptive"},
+    "no summary": {"exact": False},
 }
 SPARSE_MODES = {name: mode for name, mode in MODES.items() if name != "adaptive"}
+
+# With the summary, and on the O(n) path that wide data takes.
+each_path = pytest.mark.parametrize("exact", ["auto", False])
 
 
 def plain(beta=0.3, **parameters):
@@ -34,6 +40,17 @@ def algorithm_1(X, y, beta, relaxation=1.0, start=None):
         projection = (row @ x - target) / (row @ row) * row if row.any() else 0.0
         x, previous = x - relaxation * projection + momentum * (x - previous), x
     return x
+
+
+def delay_line(sound, taps):
+    return np.lib.stride_tricks.sliding_window_view(sound, taps)
+
+
+def widened(X, n_features=5000):
+    """The same rows as CSR with empty columns, too wide to be made dense."""
+    X = scipy.sparse.csr_array(X)
+    X.resize((X.shape[0], n_features))
+    return X
 
 
 def least_squares(X, y, weights=None):

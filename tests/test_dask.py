@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 from itertools import pairwise
 
 import dask
@@ -13,18 +14,21 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 
 import skohbk.dask
 from benchmarks.tables import real_tables
-from skohbk import MomentumSearchCV, OHBKRegressor
+from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
 from .support import (
     MODES,
     algorithm_1,
+    each_path,
+    least_squares,
     parameters_of,
     plain,
     raw_table,
@@ -35,7 +39,6 @@ from .support import (
     with_ones,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:The best beta")
 each_way = pytest.mark.parametrize("parallel", [False, True])
 
 
@@ -76,6 +79,9 @@ def test_in_order_is_partial_fit(layout):
     assert_array_equal(parameters_of(model), parameters_of(expected))
     assert_array_equal(skohbk.dask.predict(model, lazy_X), expected.predict(X))
     merged = skohbk.dask.fit(OHBKRegressor(), lazy_X, lazy_y, parallel=True)
+    assert merged.n_samples_seen_ == 600
+    assert_allclose(parameters_of(merged), parameters_of(expected), rtol=1e-9)
+    merged = skohbk.dask.fit(OHBKRegressor(exact=False), lazy_X, lazy_y, parallel=True)
     assert merged.n_samples_seen_ == 5 * 600
 
 
@@ -126,7 +132,7 @@ def test_fitted_model_goes_on_and_is_left_alone(parallel):
 @pytest.mark.parametrize("mode", MODES.values(), ids=MODES)
 def test_each_parallel_round_lowers_the_error(mode):
     X, y, signal = uniform(4000, 50, seed=1)
-    model, errors = OHBKRegressor(**mode, random_state=0), [1.0]
+    model, errors = OHBKRegressor(**mode | {"exact": False}, random_state=0), [1.0]
     for n_rounds in range(1, 6):
         fitted = skohbk.dask.fit(
             model, *chunked(X, y, 400), parallel=True, n_rounds=n_rounds
@@ -141,7 +147,7 @@ def test_parallel_fit_of_a_noisy_table(name):
     order = np.random.default_rng(0).permutation(len(y))
     lazy = chunked(X[order], y[order], len(y) // 4 + 1)
     model = skohbk.dask.fit(
-        OHBKRegressor(random_state=0), *lazy, parallel=True, n_rounds=3
+        OHBKRegressor(exact=False, random_state=0), *lazy, parallel=True, n_rounds=3
     )
     best = LinearRegression().fit(X, y).score(X, y)
     assert model.score(X, y) > best - 0.02
@@ -155,7 +161,7 @@ def test_sorted_unequal_partitions_reach_least_squares(fit_intercept, key):
     order = np.argsort(y if key == "target" else X[:, 0].round())
     X, y, weights = X[order], y[order], np.arange(3000) % 4
     model = skohbk.dask.fit(
-        OHBKRegressor(fit_intercept=fit_intercept, random_state=0),
+        OHBKRegressor(fit_intercept=fit_intercept, exact=False, random_state=0),
         *chunked(X, y, (5, 2000, 1, 294, 700)),
         sample_weight=weights,
         parallel=True,
@@ -164,6 +170,127 @@ def test_sorted_unequal_partitions_reach_least_squares(fit_intercept, key):
     design, roots = with_ones(X) if fit_intercept else X, np.sqrt(weights)
     exact = np.linalg.lstsq(design * roots[:, None], y * roots, rcond=None)[0]
     assert_allclose(model.predict(X), design @ exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("settings", [{}, {"alpha": 30.0}, {"halflife": 70}], ids=str)
+def test_parallel_pools_summaries_from_one_read(settings):
+    (X, y), reads = raw_table(900), []
+    X, y, weights = X[np.argsort(y)], np.sort(y), np.arange(900) % 4
+    lazy_X, lazy_y = chunked(X[100:], y[100:], (1, 0, 299, *[25] * 20))
+    lazy_X = lazy_X.map_blocks(lambda block: reads.append(1) or block, meta=X[:0])
+    start = OHBKRegressor(**settings).partial_fit(X[:100], y[:100], weights[:100])
+    model = skohbk.dask.fit(
+        start, lazy_X, lazy_y, sample_weight=weights[100:], parallel=True
+    )
+    assert (len(reads), model.exact_) == (23, True)
+    expected = OHBKRegressor(**settings).partial_fit(X, y, weights)
+    for _ in range(2):
+        assert_allclose(parameters_of(model), parameters_of(expected), rtol=1e-9)
+        model.partial_fit(X[::2], y[::2]), expected.partial_fit(X[::2], y[::2])
+
+
+@each_way
+@each_path
+def test_rounds_do_not_change_what_alpha_means(parallel, exact):
+    X, y = raw_table(600)
+    model = OHBKRegressor(alpha=50.0, exact=exact, random_state=0)
+    model = skohbk.dask.fit(model, *chunked(X, y, 150), parallel=parallel, n_rounds=10)
+    tolerance = 1e-6 if exact or parallel else 0.5
+    assert_allclose(model.predict(X), Ridge(50.0).fit(X, y).predict(X), atol=tolerance)
+
+
+def test_parallel_refuses_what_it_cannot_merge():
+    lazy = chunked(*uniform(3000, 5)[:2], 1000)
+    with pytest.raises(ValueError, match="halflife only with a summary"):
+        skohbk.dask.fit(OHBKRegressor(exact=False, halflife=9), *lazy, parallel=True)
+    with pytest.raises(TypeError, match="not OHBKRecovery"):
+        skohbk.dask.fit(OHBKRecovery(), *lazy, parallel=True)
+    model = skohbk.dask.fit(OHBKRecovery(l1=0.1), *lazy)
+    assert_array_equal(
+        model.coef_, OHBKRecovery(l1=0.1).partial_fit(*dask.compute(*lazy)).coef_
+    )
+
+
+@each_way
+def test_columns_by_name_survive_a_shuffle_and_halves_of_one_are_refused(parallel):
+    X, y = raw_table(600, 3)
+    table = pd.DataFrame(X, columns=list("abc")).assign(y=y, w=np.arange(600) % 3)
+    mixed = dd.from_pandas(table, npartitions=4).shuffle("w", ignore_index=True)
+    expected = least_squares(X, y, table["w"].to_numpy())
+    features = mixed[list("abc")]
+    for arguments, weights in (
+        ((mixed, "y"), "w"),
+        ((features, mixed["y"]), mixed["w"]),
+    ):
+        model = skohbk.dask.fit(
+            OHBKRegressor(), *arguments, sample_weight=weights, parallel=parallel
+        )
+        assert_allclose(parameters_of(model), expected)
+    with pytest.raises(ValueError, match="persist the frame before you split it"):
+        skohbk.dask.fit(
+            OHBKRegressor(), features.persist(), mixed["y"], parallel=parallel
+        )
+    with pytest.raises(ValueError, match=r"names \['z'\]"):
+        skohbk.dask.fit(OHBKRegressor(), mixed, "z", parallel=parallel)
+
+
+def test_parquet_reads_only_the_columns_in_use(tmp_path):
+    X, y = raw_table(400, 20)
+    table = pd.DataFrame(X).add_prefix("x").assign(y=y)
+    dd.from_pandas(table, npartitions=4).to_parquet(tmp_path, write_index=False)
+    lazy, widths = dd.read_parquet(tmp_path), []
+    expected = OHBKRegressor().partial_fit(table[["x1", "x2"]], y)
+    for X, targets in (
+        (lazy[["x1", "x2"]], lazy["y"]),
+        (lazy[["x1", "x2", "y"]], "y"),
+        (lazy[["x1", "x2"]], table["y"]),  # whose index does not restart in each file
+    ):
+        with Callback(
+            posttask=lambda _, result, *__: widths.append(
+                getattr(result, "shape", ())[1:]
+            )
+        ):
+            model = skohbk.dask.fit(OHBKRegressor(), X, targets, sample_weight=2.0)
+        assert_allclose(parameters_of(model), parameters_of(expected))
+    assert (2,) <= max(widths) <= (3,)
+
+
+@each_way
+def test_masks_and_bad_indices_are_noticed(parallel):
+    X, y = raw_table(60)
+    masked_X, masked_y = np.ma.masked_equal(X, X[40, 5]), np.ma.masked_equal(y, y[40])
+    for rows, targets in (
+        (da.from_array(masked_X, (30, 4)), y),
+        (da.from_array(X, (30, -1)), masked_y),
+        (da.from_array(X, (30, -1)), da.from_array(masked_y, 25)),
+    ):
+        with pytest.raises(ValueError, match="masked"):
+            skohbk.dask.fit(OHBKRegressor(), rows, targets, parallel=parallel)
+
+    def spoiled(block):
+        block = scipy.sparse.csr_matrix(block)
+        block.indices[0] = 10**9
+        return block
+
+    rows = da.from_array(X, (30, -1)).map_blocks(
+        spoiled, meta=scipy.sparse.csr_matrix(X[:0])
+    )
+    with pytest.raises(ValueError, match="index outside"):
+        skohbk.dask.fit(
+            plain(), rows, y, sample_weight=np.arange(60) % 30, parallel=parallel
+        )
+
+
+def test_graph_in_order_grows_linearly():
+    peaks = []
+    for count in (10, 100, 400):
+        lazy = chunked(*uniform(2 * count, 2)[:2], 2)
+        with dask.config.set(scheduler=lambda graph, keys, **_: [plain()]):
+            tracemalloc.start()
+            skohbk.dask.fit(plain(), *lazy)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+    assert peaks[2] < 6 * peaks[1]
 
 
 @each_way
@@ -220,8 +347,8 @@ def test_missing_extra_is_named(module, library, extra):
     assert f"skohbk[{extra}]" in result.stderr
 
 
-@pytest.fixture
-def client():
+@pytest.fixture(scope="module")
+def client():  # the tests that use it come last
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
@@ -244,7 +371,7 @@ def test_killing_a_worker_changes_nothing(client, parallel, tmp_path):
         return block
 
     model, options = (
-        OHBKRegressor(random_state=0),
+        OHBKRegressor(exact=False, random_state=0),
         {"parallel": parallel, "n_rounds": 2},
     )
     fatal_X = lazy_X.map_blocks(read, meta=X[:0])

@@ -7,10 +7,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skohbk import OHBKRegressor
 from skohbk._batch.sweeps import shuffled
+from skohbk._model.run import Run
 
 from .support import (
     MODES,
     algorithm_1,
+    each_path,
     gaussian,
     least_squares,
     parameters_of,
@@ -28,6 +30,7 @@ each_order = pytest.mark.parametrize("shuffle", [False, True, "norm"])
 @each_mode
 def test_one_unshuffled_sweep_is_partial_fit(mode):
     X, y = raw_table(500)
+    mode = mode | {"exact": False}
     swept = OHBKRegressor(**mode, shuffle=False, max_iter=1)
     with pytest.warns(ConvergenceWarning):
         swept.fit(X, y)
@@ -91,24 +94,28 @@ def test_wide_system_gets_the_minimum_norm_solution(mode, shuffle, spread):
 
 @each_order
 @pytest.mark.parametrize("weighted", [False, True])
-def test_noisy_fit_ends_at_least_squares(shuffle, weighted):
+@each_path
+def test_noisy_fit_ends_at_least_squares(shuffle, weighted, exact):
     X, y = raw_table(400)
     weights = np.random.default_rng(0).integers(5, size=400) if weighted else None
-    model = OHBKRegressor(shuffle=shuffle, random_state=0).fit(X, y, weights)
+    model = OHBKRegressor(exact=exact, shuffle=shuffle, random_state=0).fit(
+        X, y, weights
+    )
     assert_allclose(parameters_of(model), least_squares(X, y, weights), rtol=1e-4)
     assert model.n_iter_ < 30
 
 
-def test_stream_after_a_noisy_fit_stays_near_least_squares():
+@each_path
+def test_stream_after_a_noisy_fit_stays_near_least_squares(exact):
     X, y = raw_table(2100)
-    model = OHBKRegressor(random_state=0).fit(X[:2000], y[:2000])
+    model = OHBKRegressor(exact=exact, random_state=0).fit(X[:2000], y[:2000])
     score = model.score(X, y)
     assert model.partial_fit(X[2000:], y[2000:]).score(X, y) > score - 0.005
 
 
 def test_warning_says_what_to_try():
     X, y, _ = gaussian(100, 5, noise=1.0)
-    with pytest.warns(ConvergenceWarning, match='max_iter.*average="auto"'):
+    with pytest.warns(ConvergenceWarning, match='alpha.*max_iter.*average="auto"'):
         model = plain(max_iter=20).fit(X, y)
     assert model.n_iter_ == 20
 
@@ -133,15 +140,15 @@ def test_progress_bar(capsys):
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 def test_interrupt_between_kernel_calls_loses_nothing(method, monkeypatch):
     X, y, _ = uniform(200_000, 2, noise=1.0)
-    model = OHBKRegressor().partial_fit(X[:100], y[:100])
-    before, run = snapshot(model), stream._run
+    model = OHBKRegressor(tol=None).partial_fit(X[:100], y[:100])
+    before, room = snapshot(model), Run.room
 
-    def interrupted(state, *arguments):
-        if state.steps > 50_000:
+    def interrupted(run, is_sparse):
+        if run.monitor.steps > 50_000:
             raise KeyboardInterrupt
-        return run(state, *arguments)
+        return room(run, is_sparse)
 
-    monkeypatch.setattr(stream, "_run", interrupted)
+    monkeypatch.setattr(Run, "room", interrupted)
     with pytest.raises(KeyboardInterrupt):
         getattr(model, method)(X, y)
     assert snapshot(model) == before

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import scipy.sparse
 from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
-from skohbk import OHBKRegressor
+from skohbk import MomentumSearchCV, OHBKRegressor
 
 from .support import MODES, raw_table, snapshot, uniform
 
@@ -116,6 +117,8 @@ def test_callers_arrays_are_left_alone(batch):
     model.partial_fit(X[batch], y[batch] + 1)
     assert_array_equal(read, kept)
     assert_array_equal(start, np.ones(5))
+    predictions, model.coef_[:] = model.predict(X), 0.0
+    assert_array_equal(model.predict(X), predictions)
     assert not np.array_equal(model.coef_, kept)
 
 
@@ -151,6 +154,7 @@ FAULTS = [
     (lambda X, y: (ending_in(X, 1j), y), "Complex"),
     (lambda X, y: (X, ending_in(y, 1j)), "Complex"),
     (lambda X, y: (np.ma.masked_equal(X, X[-1, -1]), y), "masked"),
+    (lambda X, y: (list(np.ma.masked_equal(X, X[-1, -1])), y), "masked"),
     (lambda X, y: (X, np.append(y, 0.0)), "inconsistent numbers of samples"),
     (lambda X, y: (X[:0], y[:0]), "0 sample"),
     (lambda X, y: (X[0], y), "2D array"),
@@ -201,6 +205,90 @@ def test_bad_column_is_named(frame, repeats):
         OHBKRegressor().fit(frame({"x": y, "gap": [1, None] * repeats}), y)
 
 
+COLUMNS = {
+    "missing category": pd.Categorical([1, 2, None, 3]),
+    "missing boolean": pd.array([True, None, False, True]),
+    "missing sparse value": pd.arrays.SparseArray([0, np.nan, 0, 1]),
+    "zoned dates": pd.date_range("2020", periods=4, tz="UTC"),
+    "dates": pd.date_range("2020", periods=4),
+    "periods": pd.period_range("2020", periods=4, freq="M"),
+    "intervals": pd.cut([1, 2, 3, 4], 2),
+    "lists": [[1], [2], [3], [4, 5]],
+}
+
+
+@pytest.mark.parametrize("column", COLUMNS.values(), ids=COLUMNS)
+@pytest.mark.parametrize("repeats", [1, 100])
+def test_column_that_is_not_all_numbers_is_named(column, repeats):
+    frame = pd.concat([pd.DataFrame({"b": [1, 0, 1, 2], "a": column})] * repeats)
+    y = np.arange(4.0 * repeats)
+    model = OHBKRegressor().fit(frame.assign(a=y**2), y)
+    for call in (model.predict, lambda X: model.partial_fit(X, y)):
+        with pytest.raises(ValueError, match="column 'a'"):
+            call(frame)
+    with pytest.raises(ValueError, match=r"y \(column 'a'|y contains NaN"):
+        OHBKRegressor().fit(y[:, None], frame)
+
+
+def test_lazy_frame_is_refused():
+    with pytest.raises(ValueError, match=r"LazyFrame.*collect"):
+        OHBKRegressor().fit(pl.LazyFrame({"a": [1, 2]}), [1, 2])
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_target_names_are_checked(frame):
+    X, _ = raw_table(30, 2)
+    model = OHBKRegressor().partial_fit(X, frame(named(X)))
+    with pytest.raises(ValueError, match="same order"):
+        model.partial_fit(X, frame(named(X))[["x1", "x0"]])
+
+
+def test_sparse_frame_goes_the_csr_way():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"x": rng.normal(size=20_000), "k": rng.integers(400, size=20_000)}
+    )
+    frame = pd.get_dummies(table, columns=["k"], sparse=True)
+    X, y = scipy.sparse.csr_array(frame.to_numpy(float)), table["x"] + table["k"] % 3
+    expected = OHBKRegressor().partial_fit(X, y)
+    model = OHBKRegressor().partial_fit(frame, y)
+    assert_array_equal(model.predict(frame), expected.predict(X))
+    assert model.feature_names_in_.tolist() == list(frame)
+
+
+def spoil_indices(X, fault):
+    if fault == "short indptr":
+        X.indptr = X.indptr[:-2]
+    elif fault == "falling indptr":
+        X.indptr[1] = 10**9
+    elif X.format == "coo":
+        X.row[-1] = 10**9
+    else:
+        X.indices[-1] = -1 if fault == "negative index" else 10**9
+    return X
+
+
+@pytest.mark.parametrize(
+    ("kind", "fault"),
+    [("coo", "index")]
+    + [
+        (kind, fault)
+        for kind in ("csr", "csc", "bsr")
+        for fault in ("short indptr", "falling indptr", "negative index", "index")
+    ],
+)
+@pytest.mark.parametrize("dtype", [float, int])
+def test_malformed_sparse_input_is_refused(kind, fault, dtype):
+    X, y = scipy.sparse.csr_array(np.ones((70_000, 3), dtype)), np.ones(70_000)
+    model, weights = OHBKRegressor().partial_fit(X[:9], y[:9]), np.arange(70_000) < 5
+    X = spoil_indices(X.tobsr((1, 1)) if kind == "bsr" else X.asformat(kind), fault)
+    for learn in (model.fit, model.partial_fit, MomentumSearchCV().fit):
+        with pytest.raises(ValueError, match=r"indptr|index outside"):
+            learn(X, y, weights)
+    with pytest.raises(ValueError, match=r"indptr|index outside"):
+        model.predict(X)
+
+
 @pytest.mark.parametrize(
     ("name", "values"),
     [
@@ -211,6 +299,9 @@ def test_bad_column_is_named(frame, repeats):
         ("fit_intercept", [1, "yes"]),
         ("precondition", ["yes", None]),
         ("average", [10]),
+        ("exact", ["yes", 1]),
+        ("alpha", [-1, np.inf, None]),
+        ("halflife", [0, np.nan, "auto"]),
         ("shuffle", ["random"]),
         ("random_state", [-1, "seed"]),
         ("verbose", [-1]),

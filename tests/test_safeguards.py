@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.sparse import csr_array
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, cross_val_score
@@ -15,6 +14,7 @@ from skohbk import OHBKRegressor
 
 from .support import (
     algorithm_1,
+    each_path,
     gaussian,
     least_squares,
     parameters_of,
@@ -23,6 +23,7 @@ from .support import (
     relative_error,
     sparse,
     uniform,
+    widened,
 )
 
 each_seed = pytest.mark.parametrize("seed", range(3))
@@ -32,7 +33,9 @@ each_seed = pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("low", [0, 0.5, 0.9, 0.99])
 def test_preconditioning_removes_coherence(low, seed):
     X, y, signal = uniform(4000, 50, low, seed=seed)
-    model = OHBKRegressor(fit_intercept=False, precondition=True).partial_fit(X, y)
+    model = OHBKRegressor(
+        fit_intercept=False, precondition=True, exact=False
+    ).partial_fit(X, y)
     assert relative_error(model.coef_, signal) < 1e-10
     assert model.preconditioned_
 
@@ -40,9 +43,10 @@ def test_preconditioning_removes_coherence(low, seed):
 @each_seed
 @pytest.mark.parametrize("low", [0, 0.5, 0.9])
 @pytest.mark.parametrize("fit_intercept", [False, True])
-def test_defaults_handle_coherence(low, fit_intercept, seed):
+@each_path
+def test_defaults_handle_coherence(low, fit_intercept, seed, exact):
     X, y, signal = uniform(8000, 50, low, seed=seed)
-    model = OHBKRegressor(fit_intercept=fit_intercept).partial_fit(X, y)
+    model = OHBKRegressor(fit_intercept=fit_intercept, exact=exact).partial_fit(X, y)
     assert relative_error(model.coef_, signal) < 1e-10
     assert not model.averaged_
 
@@ -57,6 +61,7 @@ def test_defaults_keep_the_papers_step_while_it_works(rows, n_features, seed):
     model.partial_fit(X[:early], y[:early])
     assert_allclose(model.coef_, algorithm_1(X[:early], y[:early], 0.3), atol=1e-12)
     model.partial_fit(X[early:], y[early:])
+    assert not model.exact_
     assert not model.preconditioned_
     assert not model.averaged_
 
@@ -69,7 +74,9 @@ def test_average_tends_to_least_squares(precondition, weighted):
     X = rng.exponential(size=(400_000, 1))
     y = np.sqrt(X[:, 0]) + rng.normal(size=len(X))
     weights = np.where(X[:, 0] < 1, 10.0, 1.0) if weighted else None
-    model = OHBKRegressor(precondition=precondition).partial_fit(X, y, weights)
+    model = OHBKRegressor(precondition=precondition, exact=False).partial_fit(
+        X, y, weights
+    )
     assert model.averaged_
     assert_allclose(parameters_of(model), least_squares(X, y, weights), atol=0.02)
 
@@ -79,9 +86,12 @@ def test_stall_is_noticed_promptly_with_many_features():
     assert OHBKRegressor(0).partial_fit(X, y).averaged_
 
 
-def test_averaging_lets_go_when_the_noise_ends():
+@each_path
+def test_averaging_lets_go_when_the_noise_ends(exact):
     X, y, signal = gaussian(20_000, 5)
-    model = OHBKRegressor().partial_fit(X[:500], y[:500] + X[:500, 0] * X[:500, 1])
+    model = OHBKRegressor(exact=exact).partial_fit(
+        X[:500], y[:500] + X[:500, 0] * X[:500, 1]
+    )
     assert model.averaged_
     model.partial_fit(X[500:], y[500:])
     assert not model.averaged_
@@ -129,18 +139,30 @@ def test_adaptive_momentum_is_safe_on_parallel_rows(noise):
 def test_real_tables(name):
     X, y = real_tables()[name]
     folds = KFold(5, shuffle=True, random_state=0)
-    exact, swept, streamed = (
+    exact, swept, streamed, stepped = (
         cross_val_score(model, X, y, cv=folds, error_score="raise").mean()
         for model in (
             # Unscaled, it would drop small singular values: not quite least squares.
             make_pipeline(StandardScaler(), LinearRegression()),
             OHBKRegressor(random_state=0),
             OnePass(OHBKRegressor()),
+            OnePass(OHBKRegressor(exact=False)),
         )
     )
     assert swept > exact - 0.01
+    assert streamed > exact - 0.005
     if 0.8 * len(X) >= 100 * X.shape[1]:
-        assert streamed > exact - 0.03
+        assert stepped > exact - 0.03
+    best = make_pipeline(StandardScaler(), LinearRegression()).fit(X, y).score(X, y)
+    assert (
+        OHBKRegressor(exact=False, random_state=0).fit(X, y).score(X, y) > best - 0.01
+    )
+    for order in (np.arange(len(y)), np.argsort(y)):
+        assert OHBKRegressor().partial_fit(X[order], y[order]).score(X, y) > best - 1e-6
+        assert (
+            OHBKRegressor(exact=False).partial_fit(X[order], y[order]).score(X, y)
+            > -0.05
+        )
 
 
 def awkward_tables():
@@ -171,19 +193,23 @@ def awkward_tables():
 
 @pytest.mark.parametrize("name", awkward_tables())
 @pytest.mark.parametrize("beta", [0.3, "adaptive"])
-def test_awkward_tables(name, beta):
+@each_path
+def test_awkward_tables(name, beta, exact):
     X, y = awkward_tables()[name]
     scaled = (X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-6)
     best = LinearRegression().fit(scaled, y).score(scaled, y)
-    model = OHBKRegressor(beta, random_state=0)
+    model = OHBKRegressor(beta, exact=exact, random_state=0)
     assert clone(model).fit(X, y).score(X, y) > best - 1e-6
     assert model.partial_fit(X, y).score(X, y) > best - 0.03
 
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
-def test_constant_target(method):
+@each_path
+def test_constant_target(method, exact):
     X, _ = raw_table(2000)
-    model = getattr(OHBKRegressor(random_state=0), method)(X, np.full(2000, 4.2))
+    model = getattr(OHBKRegressor(exact=exact, random_state=0), method)(
+        X, np.full(2000, 4.2)
+    )
     assert_allclose(model.predict(X), 4.2, rtol=1e-6)
 
 
@@ -194,7 +220,7 @@ def test_more_features_than_rows():
     assert_allclose(model.predict(X), y, atol=1e-3)
 
 
-@pytest.mark.parametrize("convert", [np.asarray, csr_array])
+@pytest.mark.parametrize("convert", [np.asarray, widened])
 @pytest.mark.parametrize("first_event", [3, 300, 400])
 def test_rare_events_are_not_mistaken_for_divergence(convert, first_event):
     # While the targets are zero, only the mean that anchors the fit moves the iterate.
@@ -203,5 +229,5 @@ def test_rare_events_are_not_mistaken_for_divergence(convert, first_event):
         y = np.zeros(5000)
         y[first_event + seed] = 1.0
         X[first_event + seed] = X.mean(axis=0)
-        model = OHBKRegressor(precondition=True, average=True)
-        assert np.abs(model.partial_fit(convert(X), y).predict(X)).max() < 0.05
+        model = OHBKRegressor(precondition=True, average=True, exact=False)
+        assert np.abs(model.partial_fit(convert(X), y).predict(convert(X))).max() < 0.05

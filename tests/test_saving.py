@@ -4,15 +4,17 @@ import copy
 import pickle
 
 import joblib
+import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skohbk import MomentumSearchCV, OHBKRegressor
-from skohbk._model import saving as _saving
+from skohbk._model import saving
 
-from .save_models import FOLDER, cases
+from .save_models import FOLDER, cases, described
+from .support import feed, raw_table, sparse
 
 CASES = {name: case for name, *case in cases()}
 
@@ -38,26 +40,114 @@ def test_resumes_exactly(name, restore, tmp_path):
     restored = restore(original, tmp_path / "model")
     expected = clone(estimator).partial_fit(X, y).predict(X)
     for model in (original, restored):
-        for k in range(cut, len(y)):
-            model.partial_fit(X[k : k + 1], y[k : k + 1])
+        feed(model, X[cut:], y[cut:], [1, 2, 3, 10])
         assert_array_equal(model.predict(X), expected)
 
 
-@pytest.mark.parametrize("version", range(1, _saving.FORMAT_VERSION + 1))
-def test_models_of_every_format_resume(version):
-    saved = pickle.loads((FOLDER / f"format_{version}.pickle").read_bytes())
-    assert saved
+def saved_models():
+    for version in range(1, saving.FORMAT_VERSION + 1):
+        models = pickle.loads((FOLDER / f"models_{version}.pickle").read_bytes())
+        for name, saved in models.items():
+            yield pytest.param(name, *saved, id=f"{version}-{name}")
+
+
+@pytest.mark.parametrize(
+    "name, saved, attributes, then, later, score", list(saved_models())
+)  # noqa: PT006
+def test_models_of_every_format_open_whole_and_go_on(
+    name, saved, attributes, then, later, score
+):
+    (estimator, X, y, cut), model = CASES[name], pickle.loads(saved)
+    assert set(model.get_params()) == set(estimator.get_params())
+    for attribute, value in attributes.items():
+        if np.asarray(value).dtype.kind == "f":
+            assert_allclose(described(model)[attribute], value, 1e-9, 1e-12)
+        else:
+            assert described(model)[attribute] == value
+    assert_allclose(model.predict(X[:20]), then, 1e-9)
+    model.partial_fit(X[cut:], y[cut:])
+    assert model.score(X, y) > score - 0.03
+    if name.startswith("plain"):  # the safeguards may improve; the paper's step may not
+        assert_allclose(model.predict(X[:20]), later, 1e-9)
+        assert described(model).get("best_score_") == pytest.approx(
+            described(clone(estimator).partial_fit(X, y)).get("best_score_")
+        )
+
+
+def test_first_models_ever_saved_go_on():
+    saved = pickle.loads((FOLDER / "format_1.pickle").read_bytes())
+    assert len(saved) == 8
     for name, (model, X, y, expected) in saved.items():
         X = scipy.sparse.csr_array(X) if name.startswith("sparse") else X
-        assert_allclose(
-            pickle.loads(model).partial_fit(X, y).predict(X), expected, 1e-7
-        )
+        predicted = pickle.loads(model).partial_fit(X, y).predict(X)
+        if name in ("paper", "sparse"):
+            assert_allclose(predicted, expected, 1e-9)
+        assert np.std(predicted - y) < 1.1 * np.std(np.subtract(expected, y))
+
+
+def test_refined_fit_is_saved_too():
+    x = np.linspace(5, 9, 80)[:, None]
+    model = OHBKRegressor().fit(
+        x ** np.arange(1, 9), np.sin(3 * x[:, 0]) + x[:, 0] % 0.3
+    )
+    assert_array_equal(pickle.loads(pickle.dumps(model)).coef_, model.coef_)
+
+
+def arrays_in(saved):
+    for key, value in saved.items() if isinstance(saved, dict) else enumerate(saved):
+        if isinstance(value, np.ndarray) and value.size > 1:
+            yield saved, key
+        elif isinstance(value, dict | list):
+            yield from arrays_in(value)
+
+
+@pytest.mark.parametrize(
+    "name", ["plain", "safeguarded", "sparse, safeguarded", "plain, recovery"]
+)
+def test_state_whose_shapes_disagree_is_refused(name):
+    estimator, X, y, cut = CASES[name]
+    model = clone(estimator).partial_fit(X[:cut], y[:cut])
+    count = len(list(arrays_in(model.__getstate__()["_model"])))
+    assert count
+    for k in range(count):
+        saved = model.__getstate__()
+        holder, key = list(arrays_in(saved["_model"]))[k]
+        holder[key] = holder[key][..., :-1]
+        with pytest.raises(ValueError, match="damaged"):
+            clone(estimator).__setstate__(saved)
+    saved = model.__getstate__() | {"n_features_in_": 1000}
+    with pytest.raises(ValueError, match="damaged"):
+        clone(estimator).__setstate__(saved)
+
+
+@pytest.mark.parametrize("damage", ["width", "columns", "steps"])
+def test_other_damage_is_refused(damage):
+    X, y, _ = sparse(500, 300, 5, noise=1.0)
+    saved = OHBKRegressor(average=True).partial_fit(X, y).__getstate__()
+    [run] = saved["_model"]["runs"]
+    if damage == "width":
+        saved["_model"]["schema"]["n_features"] = 20
+    elif damage == "columns":
+        run["step"]["columns"][0] = 10**6
+    else:
+        run["monitor"]["steps"] = 1e9
+    with pytest.raises(ValueError, match="damaged"):
+        OHBKRegressor().__setstate__(saved)
+
+
+def test_loaded_candidates_share_one_summary_again():
+    X, y = raw_table(300, 60)
+    one, nine = (
+        MomentumSearchCV(betas=b).partial_fit(X, y) for b in ([0.3], [0.3] * 9)
+    )
+    nine = pickle.loads(pickle.dumps(nine)).partial_fit(X, y)
+    assert len(pickle.dumps(nine)) < 3 * len(pickle.dumps(one))
 
 
 @pytest.mark.parametrize("model", [OHBKRegressor(), MomentumSearchCV()])
 def test_newer_format_is_refused(model, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_saving, "FORMAT_VERSION", _saving.FORMAT_VERSION + 1)
+        patch.setattr(saving, "FORMAT_VERSION", saving.FORMAT_VERSION + 1)
         saved = pickle.dumps(model)
     with pytest.raises(ValueError, match="Upgrade skohbk"):
         pickle.loads(saved)

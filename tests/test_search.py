@@ -19,7 +19,6 @@ from skohbk.datasets import load_wdbc
 
 from .support import gaussian, plain, raw_table, relative_error, snapshot, uniform
 
-pytestmark = pytest.mark.filterwarnings("ignore:The best beta")
 
 WRAPPERS = {
     "bare": lambda model: model,

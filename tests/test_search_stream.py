@@ -23,8 +23,6 @@ from .support import (
     uniform,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:The best beta")
-
 
 @pytest.mark.parametrize("n_rows", [4000, 40_000])
 @pytest.mark.parametrize("seed", range(3))

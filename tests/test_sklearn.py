@@ -7,14 +7,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skohbk import MomentumSearchCV, OHBKRegressor
+from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
 from .support import raw_table
 
 
 def expected_failures(estimator):
-    if isinstance(estimator, MomentumSearchCV):
-        return {}
     reason = "a weighted row takes one step, and a repeated row takes several"
     return {
         f"check_sample_weight_equivalence_on_{kind}_data": reason
@@ -22,12 +20,14 @@ def expected_failures(estimator):
     }
 
 
-@pytest.mark.filterwarnings("ignore:The best beta")
 @parametrize_with_checks(
     [
         OHBKRegressor(),
         OHBKRegressor("adaptive", precondition=True, average=True),
-        MomentumSearchCV(),
+        OHBKRegressor(alpha=0.1, halflife=500),
+        OHBKRecovery(max_iter=50, tol=None),
+        OHBKRecovery(quantile=0.9, l1=0.1, bounds=(-9, 9), max_iter=50, tol=None),
+        MomentumSearchCV(betas=[0.0, 0.3], cv=2, budget=2),
     ],
     expected_failed_checks=expected_failures,
 )

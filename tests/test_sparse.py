@@ -13,6 +13,7 @@ from skohbk import OHBKRegressor
 from .support import (
     SPARSE_MODES,
     algorithm_1,
+    each_path,
     feed,
     parameters_of,
     plain,
@@ -71,7 +72,7 @@ def test_duplicate_unsorted_and_empty_rows():
 
 
 @each_mode
-@pytest.mark.parametrize("n_features", [30, 5000])
+@pytest.mark.parametrize("n_features", [30, 100, 5000])
 def test_batch_boundaries_change_nothing(mode, n_features):
     X, y, _ = sparse(2000, n_features, 4, noise=1.0)
     whole = OHBKRegressor(**mode).partial_fit(X, y)
@@ -92,9 +93,9 @@ def test_dense_and_sparse_batches_can_alternate():
 
 @each_mode
 def test_safeguards_survive_alternating_batches(mode):
-    X, y, signal = sparse(12_000, 20, 5)
+    X, y, signal = sparse(24_000, 70, 15)
     model = OHBKRegressor(**mode)
-    for start in range(0, 12_000, 500):
+    for start in range(0, 24_000, 500):
         rows = X[start : start + 500]
         rows = rows.toarray() if start % 1000 else rows
         model.partial_fit(rows, y[start : start + 500])
@@ -102,12 +103,13 @@ def test_safeguards_survive_alternating_batches(mode):
 
 
 @pytest.mark.parametrize("fit_intercept", [True, False])
-def test_noisy_unscaled_columns(fit_intercept):
+@each_path
+def test_noisy_unscaled_columns(fit_intercept, exact):
     X, y, _ = sparse(20_000, 200, 8, noise=1.0)
     X, y = (X * np.logspace(-2, 2, 200)).tocsr(), y + 5 * fit_intercept
-    exact = LinearRegression(fit_intercept=fit_intercept).fit(X.toarray(), y)
-    best = exact.score(X.toarray(), y)
-    model = OHBKRegressor(fit_intercept=fit_intercept, random_state=0)
+    direct = LinearRegression(fit_intercept=fit_intercept).fit(X.toarray(), y)
+    best = direct.score(X.toarray(), y)
+    model = OHBKRegressor(fit_intercept=fit_intercept, exact=exact, random_state=0)
     assert model.partial_fit(X, y).score(X, y) > best - 0.03
     assert model.fit(X, y).score(X, y) > best - 1e-6
 

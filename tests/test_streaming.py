@@ -108,7 +108,7 @@ def test_set_params_takes_effect_between_calls(batch_size):
 
 
 @each_mode
-@pytest.mark.parametrize("later", MODES.values(), ids=MODES)
+@pytest.mark.parametrize("later", [*MODES.values(), {"halflife": 200}, {"alpha": 1e-3}])
 def test_any_mode_can_follow_any_other(mode, later):
     X, y, signal = uniform(6000, 5)
     model = OHBKRegressor(**mode).partial_fit(X[:100], y[:100])
@@ -152,19 +152,18 @@ def test_scale_changes_nothing_without_an_intercept(mode, scale, noise):
 @pytest.mark.parametrize("x_exponent", [-300, -160, -130, 0, 130, 160, 300])
 @pytest.mark.parametrize("y_exponent", [-300, -160, 0, 160, 300])
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
-def test_extreme_scales_are_right_or_refused(x_exponent, y_exponent, method):
+def test_extreme_scales_are_right_within_the_stated_range_and_refused_beyond(
+    x_exponent, y_exponent, method
+):
     X, y, signal = uniform(2000, 3)
     X, y = X * 10.0**x_exponent, y * 10.0**y_exponent
-    model, refusal = OHBKRegressor(fit_intercept=False, random_state=0), None
-    try:
-        getattr(model, method)(X, y)
-    except ValueError as error:
-        refusal = str(error)
-    if refusal is None:
-        expected = signal * 10.0 ** (y_exponent - x_exponent)
-        assert_allclose(model.coef_, expected, rtol=1e-4)
+    learn = getattr(OHBKRegressor(fit_intercept=False, random_state=0), method)
+    if max(abs(x_exponent), abs(y_exponent - x_exponent)) > 140:
+        with pytest.raises(ValueError, match="Rescale"):
+            learn(X, y)
     else:
-        assert "Rescale" in refusal
+        expected = signal * 10.0 ** (y_exponent - x_exponent)
+        assert_allclose(learn(X, y).coef_, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(5))

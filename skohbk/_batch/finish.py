@@ -83,7 +83,7 @@ def refine(
             [np.full(block.size, fit_intercept), X - centre, *targets]
         )
         table *= np.sqrt(weights[chosen])[:, None]
-        triangle = np.linalg.qr(np.vstack([triangle, table]), "r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, table]), "r"))
         is_single |= X.dtype == np.float32
     # The column of ones takes up what rounding left in the means.
     design, sides = np.hsplit(triangle[int(fit_intercept) :, 1:], [n])

@@ -141,6 +141,8 @@ def _labels(X: Any) -> list[str] | None:
         return None
     columns = X.columns if isinstance(X.columns, list) else X.columns.tolist()
     kinds = set(map(type, columns))
+    if str not in kinds:
+        return None
     if kinds == {str} and len(set(columns)) == len(columns):
         return list(columns)
     recorder = BaseEstimator()  # not the estimator: the call may yet fail

@@ -21,7 +21,8 @@ def frame_rows(frame: Any) -> Rows:
     """Return a frame's rows: as CSR if it has sparse columns."""
     is_pandas = is_instance(frame, "pandas")
     if is_pandas and len(frame) < _FEW_ROWS and frame.shape[1] <= _FEW_COLUMNS:
-        array = frame.to_numpy()  # quicker than looking at each dtype
+        with np.errstate(invalid="ignore"):
+            array = frame.to_numpy()  # quicker than looking at each dtype
         if array.dtype.kind == "f":  # so that a missing value shows as NaN
             return Rows(np.ascontiguousarray(array))
     dtypes = set(frame.dtypes.tolist()) if is_pandas else set()

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._types import Floats
 
 
@@ -18,15 +16,6 @@ class Moments(NamedTuple):
     density: Floats  # share of the weight whose rows store the column
     target_mean: float
     target_variance: float
-
-    @classmethod
-    def of_row(
-        cls, n: int, columns: Any, values: Floats, target: float, weight: float
-    ) -> "Moments":
-        """Return the moments of one measurement, which stores some of `n` columns."""
-        mean, variance, density = np.zeros((3, n))
-        mean[columns], density[columns] = values, 1.0
-        return cls(1.0, weight, mean, variance, density, target, 0.0)
 
     def of_columns(self, select: Callable[[Floats], Floats]) -> "Moments":
         """Return these with `select` applied to each array."""
@@ -47,7 +36,7 @@ def pool(first: Moments | None, second: Moments) -> Moments:
             variances[1] + (1 - share) * gap**2
         )
 
-    both = Moments(*zip(first, second, strict=True))
+    both: Any = Moments._make(zip(first, second, strict=True))
     density = first.density + share * (second.density - first.density)
     of_targets = pooled(both.target_mean, both.target_variance)
     rows = first.rows + second.rows

@@ -232,8 +232,7 @@ def guarded(
         row = _locate(X, order, position)[0]
         upcoming = _locate(X, order, min(position + 1, stop - 1))[1]
         dot, norm, along_centre = _measure_scaled(X, row, upcoming, columns)
-        if norm > scaler.surprise_limit and not scaler.row_is_known:
-            return position, SURPRISE
+        is_surprise = norm > scaler.surprise_limit and not scaler.row_is_known
         if step.has_intercept:
             norm, along_centre = norm + 1.0, 0.0
             offset_moves = 1.0 - step.is_anchored
@@ -253,16 +252,17 @@ def guarded(
         if averager.weight and (is_judged or log.size):
             of_average = _measure(X, row, average)[0] + averager.intercept
             shown = blended(averager, of_average, prediction)
-            if is_judged and not scaler.row_is_known:
-                judge(averager, shown, target, weight)
-            shown = trusted(averager, shown, averager.constant)
         if log.size:
-            note(log, position, shown, monitor)
+            note(log, position, trusted(averager, shown, averager.constant), monitor)
+        if is_surprise:
+            return position, SURPRISE
         damping = damping_of(step, norm, weight)
         status, length = admit(monitor, target, target - prediction, norm, damping)
         if status != DONE:
             return position, status
 
+        if averager.weight and is_judged and not scaler.row_is_known:
+            judge(averager, shown, target, weight)
         length *= step.gain
         step.offset += length * offset_moves
         counted = 0.0 if scaler.row_is_known else weight

@@ -120,7 +120,7 @@ def take_snapshot(
         else:
             for j in range(used):
                 average[j] += gap / (1.0 + scaler.centre_norm) * metric[j] * centre[j]
-    if step.has_intercept:
+    if step.has_intercept and scaler.weight:
         averager.constant = scaler.target_centre + scaler.target_sum / scaler.weight
     if averager.boldness:
         averager.trust = min(

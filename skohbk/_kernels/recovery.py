@@ -23,6 +23,7 @@ from .compiling import Fields, Kernel, Out, Stored, helper, subroutine
 from .simd import load
 from .step import BAD_ROW, DONE, SMALLEST_SQUARE, admit, flushed, note
 
+_CLOSE = 1e-3  # to satisfying a row; closer does not converge faster
 _MOST_TRIES = 60  # at the length that satisfies a row; each halves the doubt, at worst
 
 
@@ -167,7 +168,7 @@ def _exact_length(
             kept, value = _settle(moved, state.l1, lower[j], upper[j])
             change += entry * (value - x[j])
             slope += entry * entry if kept == moved and abs(moved) >= state.l1 else 0.0
-        if abs(change - wanted) <= sqrt(EPS) * wanted:
+        if abs(change - wanted) <= _CLOSE * wanted + EPS * state.l1 * sqrt(norm):
             break
         if change < wanted:
             short = length
@@ -187,7 +188,7 @@ def _exact_length(
             if long == inf:
                 return step
             guess = (short + long) / 2
-        if long - short <= sqrt(EPS) * short:
+        if long - short <= EPS * short:
             break
         length = guess
     return sign * length

@@ -190,8 +190,6 @@ def guarded(
         length = lane(by_square, METRIC)
         norm = abs(length - 2.0 * overlap + scaler.centre_norm)
         is_outlier = norm > scaler.surprise_limit or scaler.row_is_known
-        if is_outlier and not scaler.row_is_known and _can_refresh(scaler):
-            return position, SURPRISE
         if step.has_intercept:
             norm, along_centre = norm + 1.0, -1.0
             offset_moves = 1.0 - step.is_anchored + scaler.centre_norm - overlap
@@ -208,16 +206,17 @@ def guarded(
             for k in range(begin, end):
                 of_average += data[k] * average[_place(hot, indices[k])]
             shown = blended(averager, of_average, prediction)
-            if is_gathered:
-                judge(averager, shown, target, weight)
-            shown = trusted(averager, shown, averager.constant)
         if log.size:
-            note(log, position, shown, monitor)
+            note(log, position, trusted(averager, shown, averager.constant), monitor)
+        if is_outlier and not scaler.row_is_known and _can_refresh(scaler):
+            return position, SURPRISE
         damping = damping_of(step, norm, weight)
         status, length = admit(monitor, target, target - prediction, norm, damping)
         if status != DONE:
             return position, status
 
+        if averager.weight and is_gathered:
+            judge(averager, shown, target, weight)
         length *= step.gain
         step.offset += length * offset_moves
         step.aside += length * along_centre

@@ -46,7 +46,8 @@ def admit(
     credit = monitor.credit + (earned - error * (error * inverse))
     if not credit >= -TINY:
         return DIVERGED, 0.0
-    monitor.credit = credit
+    monitor.ceiling = max(monitor.ceiling, monitor.rows_saved * earned)
+    monitor.credit = min(credit, monitor.ceiling)
     if size > 0.0 and norm > 0.0:
         monitor.largest_reach = max(monitor.largest_reach, reach + TINY)
     monitor.steps += 1.0

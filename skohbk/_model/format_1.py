@@ -10,14 +10,16 @@ from .._data.checks import Schema
 from .._data.moments import Moments
 from .._kernels.part import require_intact
 from .._safeguards.modes import PLAIN, Mode
+from .._safeguards.monitor import SURVEY_ROWS
 from .._types import Floats, Linear
-from .heavy_ball import HeavyBall
+from .heavy_ball import LONGEST_SURVEY, HeavyBall
 from .model import Model
-from .run import Run
+from .run import Run, require_room
 from .saving import Attributes
 from .settings import Settings
+from .transition import Legacy
 
-_NEW_PARAMETERS = {"exact": "auto", "alpha": 0.0, "halflife": None}
+_NEW_PARAMETERS: Attributes = {"exact": "auto", "alpha": 0.0, "halflife": None}
 _ROWS = (
     "coef",
     "velocity",
@@ -95,6 +97,13 @@ def _run(state: Attributes, n: int, settings: Settings) -> Run:
     run.mode, run.began_at_zero = mode, not state["guessed"]
     if not mode.averaged:
         old["stalled_level"] = np.inf
+    if (
+        state["sparse"]
+        and not state["watched"]
+        and state["window_end"] - state["window_start"] == 256
+    ):
+        old["survey_end"] = state["window_end"]  # the census was still to come
+        old["window_end"] = max(state["window_end"], run.monitor.shortest_window())
     run.monitor.load(run.monitor.save() | old)
     ball = run.step = HeavyBall(n, state["sparse"])
     pair = np.array([table["coef"][:n], table["velocity"][:n]])
@@ -103,13 +112,29 @@ def _run(state: Attributes, n: int, settings: Settings) -> Run:
         "relaxation": settings.relaxation,
         "table": pair.T if state["sparse"] else pair,
     }
+    old["rows_to_survey"] = LONGEST_SURVEY * bool(settings.precondition)
+    old["is_adaptive"] = settings.beta == "adaptive"
     ball.load(ball.save() | old)
+    require_room(run, state["sparse"])
+    survey = state["survey"] and Moments(
+        **state["survey"], target_variance=old["spread"] ** 2
+    )
+    if survey and survey.rows < SURVEY_ROWS:
+        run.monitor.survey_end = state["steps"] + SURVEY_ROWS - survey.rows
     if mode == PLAIN:
+        if survey and not state["sparse"]:
+            ball.survey[0], ball.survey[2] = (
+                survey.mean,
+                survey.weight * survey.variance,
+            )
+            ball.surveyed, ball.survey_weight = survey.rows, survey.weight
+            ball.survey_mean = survey.target_mean
         ball.open_account(run.monitor)
-        run.monitor.credit += run.monitor.allowance * old["largest_reach"]
         return run
     model = _published(table, old, ball.estimate())
-    run.resume(model, _moments(table, old, n), old["age"])
+    run.resume(
+        Legacy(model, _moments(table, old, n), model, old["age"]), state["sparse"]
+    )
     return run
 
 

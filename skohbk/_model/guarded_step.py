@@ -4,7 +4,6 @@ Centred rows are incoherent, so momentum has nothing left to offer but a longer 
 This step takes that length at once and keeps no velocity, so it cannot diverge.
 """
 
-from collections.abc import Callable
 from math import inf, log, sqrt
 from typing import Any, Self
 
@@ -20,7 +19,6 @@ from .._safeguards.modes import Mode
 from .._safeguards.monitor import SURVEY_ROWS, Monitor
 from .._safeguards.scaler import Scaler
 from .._types import Floats, Indices, Linear
-from .heavy_ball import restorer
 from .settings import Settings
 from .used_columns import UsedColumns
 
@@ -86,6 +84,11 @@ class GuardedStep(Part):
         """Columns in the arrays."""
         return int(self.scaler.used)
 
+    @property
+    def next_refresh(self) -> float:
+        """The step at which the scales are due to be renewed."""
+        return self.scaler.next_refresh
+
     def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
         """Return the kernel, and the arguments in which it takes this state."""
         scaler, averager = self.scaler, self.averager
@@ -106,6 +109,15 @@ class GuardedStep(Part):
         """Return the moments of the rows gathered, if any, for every feature."""
         moments = self.scaler.moments()
         return moments and moments.of_columns(self.unpacked)
+
+    def moments_of_row(
+        self, columns: Any, values: Floats, target: float, weight: float
+    ) -> Moments:
+        """Return the packed moments of one measurement."""
+        mean, variance, density = np.zeros((3, self.used))
+        places = self.sparse.places(columns) if self.sparse else columns
+        mean[places], density[places] = values, 1.0
+        return Moments(1.0, weight, mean, variance, density, target, 0.0)
 
     def packed(self, values: Floats) -> Floats:
         """Return one value for each column in use, given one for each feature."""
@@ -148,27 +160,20 @@ class GuardedStep(Part):
         )
         return Linear(self.unpacked(coef), intercept)
 
-    def _place(self, coef: Floats, intercept: float) -> None:
+    def place(self, coef: Floats, intercept: float) -> None:
         """Put the iterate on packed coefficients."""
         centre, metric = (
             self.scaler.centre[: coef.size],
             self.scaler.metric[: coef.size],
         )
         if self.is_anchored:
-            intercept = self.scaler.target_centre - centre @ coef
+            intercept = self.scaler.target_centre - float(centre @ coef)
         self.coef[: coef.size], self.aside = coef, 0.0
         self.offset = self.has_intercept * intercept
         if self.sparse:
             self.sparse.write(coef, metric, centre)
         else:
-            self.offset += centre @ coef
-
-    def rest_on(self, model: Linear) -> None:
-        """Put the iterate, and any average, on `model`."""
-        coef = self.packed(model.coef)
-        self._place(coef, model.intercept)
-        if self.averager.is_on:
-            self.averager.rest_on(Linear(coef, model.intercept), self.averager.age)
+            self.offset += float(centre @ coef)
 
     def refresh(
         self, moments: Moments | None, alpha: float, steps: float, is_new: bool = False
@@ -189,36 +194,37 @@ class GuardedStep(Part):
                 sways = coef**2 * moments.variance
                 is_absurd = sways > _ABSURD**2 * moments.target_variance
                 dropped = np.where(is_absurd & (_GROWN * kept < 1), coef, 0.0)
-                coef, intercept = coef - dropped, intercept + moments.mean @ dropped
+                coef, intercept = (
+                    coef - dropped,
+                    intercept + float(moments.mean @ dropped),
+                )
             # Least squares passes through the mean measurement. Holding the iterate
             # there keeps a free intercept from absorbing the trend of ordered rows.
             self.is_anchored = averager.is_on and self.has_intercept
             if is_new:
                 # Scaled steps would scatter any error along the mean over every column.
-                intercept = moments.target_mean - moments.mean @ coef
+                intercept = moments.target_mean - float(moments.mean @ coef)
                 if not self.has_intercept:
                     pull = scaler.metric[: self.used] * moments.mean
                     coef += intercept / (1 + scaler.centre_norm) * pull
                 averager.rest_on(Linear(0 * coef, 0.0), age=0)
                 self.typical_load = 0.0
-            self._place(coef, intercept)
+            self.place(coef, intercept)
         self.refreshed_at = steps
         scaler.schedule(steps)
 
-    def refresh_on_schedule(self, settings: Settings, monitor: Monitor) -> None:
+    def refresh_on_schedule(self, settings: Settings, steps: float) -> None:
         """Take the scales from the rows so far, if that is affordable."""
         moments = self.scaler.moments() if self.scaler.can_afford_refresh else None
         if moments and settings.halflife:
-            elapsed = (monitor.steps - self.refreshed_at) / settings.halflife
+            elapsed = (steps - self.refreshed_at) / settings.halflife
             kept = max(0.5 ** (elapsed / _SCALE_MEMORY), SURVEY_ROWS / moments.rows)
             moments = moments._replace(
                 rows=moments.rows * min(1, kept), weight=moments.weight * min(1, kept)
             )
-        self.refresh(moments, settings.alpha, monitor.steps, not self.scaler.is_frozen)
+        self.refresh(moments, settings.alpha, steps, not self.scaler.is_frozen)
 
-    def absorb_surprise(
-        self, row: Moments, settings: Settings, monitor: Monitor
-    ) -> None:
+    def absorb_surprise(self, row: Moments, alpha: float, steps: float) -> None:
         """Refresh for a packed row that lies far outside the frozen scales."""
         before, scaler = self.scaler.moments(), self.scaler
         if before and not self.averager.is_on:
@@ -228,8 +234,12 @@ class GuardedStep(Part):
             reach = np.where(squares > 0, np.sqrt(_OUTLIER_SHARE * squares), inf)
             gap = np.clip(row.mean - before.mean, -reach, reach)
             row = row._replace(mean=before.mean + gap)
-        scaler.surprised_at, scaler.row_is_known = monitor.steps, True
-        self.refresh(pool(before, row), settings.alpha, monitor.steps)
+        scaler.surprised_at, scaler.row_is_known = steps, True
+        self.refresh(pool(before, row), alpha, steps)
+
+    def end_window(self, monitor: Monitor, is_progressing: bool) -> None:
+        """Let the average keep up with an iterate that is still converging."""
+        self.averager.keep_up_with(monitor.level, self.used)
 
     def tune(
         self, settings: Settings, mode: Mode, monitor: Monitor, is_backup: bool
@@ -257,8 +267,8 @@ class GuardedStep(Part):
         if settings.alpha and self.used:
             self.ridge = settings.alpha / np.mean(1 / self.scaler.metric[: self.used])
 
-    def checkpoint(self, columns: Indices, n_rows: int) -> Callable[[], None] | None:
-        """Return how to undo sparse rows, if they can change only their `columns`."""
+    def reach(self, columns: Indices, n_rows: int) -> list[tuple[Any, Any]] | None:
+        """Return the places that sparse rows can change, if only their `columns`."""
         scaler, averager, used = self.scaler, self.averager, self.used
         pace = min(SNAPSHOT_PACE, YOUNG_SHARE * averager.age)
         if not self.sparse or (
@@ -267,9 +277,9 @@ class GuardedStep(Part):
             return None
         newcomers = np.arange(used, min(used + columns.size, self.coef.size))
         places = np.append(self.sparse.places(columns), newcomers)
-        pieces = [(getattr(scaler, name), places) for name in scaler.arrays]
+        pieces: list[Any] = [(getattr(scaler, name), places) for name in scaler.arrays]
         pieces += [(part.numbers, slice(None)) for part in (self, scaler, averager)]
-        return restorer([(self.sparse.hot, columns), *pieces])
+        return [(self.sparse.hot, columns), *pieces]
 
     def copy(self, live: int | None = None) -> Self:
         """Return a copy, in the time of the columns in use."""
@@ -295,7 +305,7 @@ class GuardedStep(Part):
         """Undo `save`."""
         columns = saved["columns"]
         if columns is not None:
-            distinct = np.intersect1d(columns, np.arange(n_features))
+            distinct = np.unique(columns[(columns >= 0) & (columns < n_features)])
             require_intact(distinct.shape == columns.shape, "the list of columns")
         step = cls(n_features, columns)
         layout = step.used, step.is_sparse

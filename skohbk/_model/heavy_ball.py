@@ -1,6 +1,7 @@
 """The state of the paper's step: an iterate and its velocity."""
 
 from collections.abc import Callable
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._safeguards.monitor import Monitor
 from .._types import Floats, Indices, Linear
 from .settings import Settings
 
-_LONGEST_SURVEY = 1024  # rows; it slows the step, and a later stall has time to spare
+LONGEST_SURVEY = 1024  # rows; it slows the step, and a later stall has time to spare
 _NOISE_LIMIT = 1e4  # the most that adaptive momentum may amplify noise, in energy
 # Momentum may leave this many times the squared residuals that a run without it can.
 SLACK, _ADAPTIVE_SLACK = 5.0, _NOISE_LIMIT**2
@@ -36,7 +37,8 @@ class HeavyBall(Part):
     is_sparse: float = 0.0
     velocity_unit: float = 1.0  # these two: see `epochs`
     epoch: float = 0.0
-    noise_limit: float = 0.0  # these three: see `adaptive_step`; zero for a fixed beta
+    is_adaptive: float = 0.0
+    noise_limit: float = 0.0  # these three: see `adaptive_step`; zero turns it off
     noise_gain: float = 0.0
     last_step_norm: float = 0.0
 
@@ -47,6 +49,7 @@ class HeavyBall(Part):
     survey_squares: float = 0.0
 
     arrays = ("table", "survey")
+    next_refresh = inf  # it has no scales
 
     def __init__(self, n_features: int, is_sparse: bool) -> None:
         super().__init__()
@@ -86,11 +89,16 @@ class HeavyBall(Part):
         velocities = epochs.decode(stored, self.velocity_unit, self.epoch)
         return rest - self.beta / (1 - self.beta) * velocities, velocities
 
-    def estimate(self, columns: Indices | slice = slice(None)) -> Linear:
+    def estimate(self, columns: Indices | None = None) -> Linear:
         """Return the iterate, or some of its coefficients."""
-        return Linear(self.motion(columns)[0], self.intercept)
+        return Linear(
+            self.motion(slice(None) if columns is None else columns)[0], self.intercept
+        )
 
-    iterate = estimate
+    @property
+    def used(self) -> int:
+        """Sparse columns that have turned up."""
+        return int(np.count_nonzero(self.table[:, 0]))
 
     def set_motion(self, coef: Floats, velocities: Floats, is_sparse: bool) -> None:
         """Write the table, in the form for one kind of rows."""
@@ -109,10 +117,10 @@ class HeavyBall(Part):
         self.set_motion(model.coef, np.zeros(model.coef.size), bool(self.is_sparse))
         self.intercept, self.velocity, self.last_step_norm = model.intercept, 0.0, 0.0
 
-    def configure(self, settings: Settings, monitor: Monitor) -> None:
+    def configure(self, settings: Settings) -> None:
         """Take on settings, keeping the momentum."""
         beta = 0.0 if settings.beta == "adaptive" else settings.beta
-        motion = self.motion() if monitor.steps and beta != self.beta else None
+        motion = self.motion() if beta != self.beta and self.table.any() else None
         self.beta, self.relaxation, self.alpha = (
             beta,
             settings.relaxation,
@@ -121,10 +129,11 @@ class HeavyBall(Part):
         if motion:
             self.set_motion(*motion, bool(self.is_sparse))
         self.has_intercept = settings.fit_intercept
-        self.rows_to_survey = _LONGEST_SURVEY * bool(settings.precondition)
+        self.rows_to_survey = LONGEST_SURVEY * bool(settings.precondition)
         if not settings.fit_intercept:
             self.intercept = self.velocity = 0.0
-        self.noise_limit = _NOISE_LIMIT * (settings.beta == "adaptive")
+        self.is_adaptive = settings.beta == "adaptive"
+        self.noise_limit = _NOISE_LIMIT * self.is_adaptive
         self.last_step_norm = 0.0
 
     def open_account(self, monitor: Monitor) -> None:
@@ -132,14 +141,23 @@ class HeavyBall(Part):
         coef = self.table[:, 0] if self.is_sparse else self.table[0]
         speed = 0.0 if self.is_sparse else self.table[1] @ self.table[1]
         length = coef @ coef + speed + self.intercept**2 + self.velocity**2
-        slack = _ADAPTIVE_SLACK if self.last_step_norm or self.noise_limit else SLACK
-        monitor.open_account(length, self.relaxation, slack)
+        slack = _ADAPTIVE_SLACK if self.is_adaptive else SLACK
+        monitor.open_account(float(length), self.relaxation, slack)
 
-    def checkpoint(self, columns: Indices, n_rows: int) -> Callable[[], None] | None:
-        """Return how to undo sparse rows, if they can change only their `columns`."""
+    def end_window(self, monitor: Monitor, is_progressing: bool) -> None:
+        """Renew the divergence check. Adaptive momentum rests while nothing is gained."""
+        credit = monitor.credit
+        self.open_account(monitor)
+        monitor.credit = min(credit, monitor.credit)
+        if not (is_progressing and self.noise_limit):
+            self.noise_limit = _NOISE_LIMIT * self.is_adaptive * is_progressing
+            self.last_step_norm = 0.0
+
+    def reach(self, columns: Indices, n_rows: int) -> list[tuple[Any, Any]] | None:
+        """Return the places that sparse rows can change, if only their `columns`."""
         if epochs.may_wipe_within(self, n_rows):
             return None
-        return restorer([(self.table, columns), (self.numbers, slice(None))])
+        return [(self.table, columns), (self.numbers, ...)]
 
 
 def restorer(pieces: list[tuple[Any, Any]]) -> Callable[[], None]:

@@ -6,7 +6,6 @@ from threading import RLock
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .._data import products
 from .._data.checks import Schema
@@ -14,23 +13,17 @@ from .._data.moments import Moments
 from .._data.rows import Batch, Block, Rows
 from .._errors import out_of_range
 from .._kernels.part import require_intact
-from .._kernels.step import LOG_WIDTH, PREDICTION
-from .._safeguards import summary as summaries
-from .._safeguards.modes import PLAIN, Mode
+from .._safeguards.modes import Mode
 from .._safeguards.monitor import DOUBLE_ROUNDING, SINGLE_ROUNDING
 from .._safeguards.summary import Summary
 from .._types import Floats, Indices, Linear
-from . import choice
+from . import choice, few_columns, prequential, resonance
 from .recovery_run import RecoveryRun
 from .run import NO_LOG, Run
 from .settings import RecoverySettings, Settings
 
 OnRows = Callable[[int], object] | None
-# Copying a wide model costs more than a sparse batch with this many times fewer entries
-# than the model has columns, beyond the few thousand that are always cheap.
-_COPY_RATIO, _CHEAP_COLUMNS = 16, 4096
 _NARROW = 64  # features: dense rows cost no more, and their scales are known sooner
-_TRACED_ROWS = 128  # at a time; judging their iterates costs the square of this
 
 
 class Estimate(NamedTuple):
@@ -43,9 +36,8 @@ class Estimate(NamedTuple):
 class Model:
     """A run for each target, and perhaps one summary for all.
 
-    Once others can see a model, it changes only in `learn` and in a `Shortcut`: by a single
-    kernel call for each part, under `lock`. All else is done to a fork, which takes the
-    model's place if nothing fails.
+    Once others can see a model, it changes only by steps that need no decision, under
+    `lock`. All else is done to a fork, which takes its place if nothing fails.
     """
 
     def __init__(
@@ -57,10 +49,7 @@ class Model:
         summarise: bool = True,
     ) -> None:
         """Start at zero or at `origins`; with a summary only if `summarise`."""
-        n, kind = (
-            schema.n_features,
-            Run if isinstance(settings, Settings) else RecoveryRun,
-        )
+        n, kind = schema.n_features, _kind_of_run(settings)
         self.schema, self.settings = schema, settings
         self.summary: Summary | None = None
         if kind is Run and settings.keeps_summary(n) and summarise:
@@ -161,23 +150,11 @@ class Model:
 
     def predict(self, rows: Rows) -> Floats:
         """Return a row of predictions for each target, in O(non-zeros) if sparse."""
-        columns = self._few_columns(rows)
+        columns = few_columns.of(rows)
         if columns is None or self.cached or self.pinned:
             return products.predict(rows, self.estimate().models)
         with self.lock:
-            models = [run.estimate(columns) for run in self.runs]
-        X = rows.source
-        arrays = (X.data, np.arange(columns.size), X.indptr)
-        return products.predict(
-            Rows(csr_array(arrays, (X.shape[0], columns.size))), models
-        )
-
-    def _few_columns(self, rows: Rows) -> Indices | None:
-        if not rows.sparse or len(rows.labels):
-            return None
-        columns: Indices = rows.source.indices
-        is_few = 0 < _COPY_RATIO * columns.size < rows.n_features - _CHEAP_COLUMNS
-        return columns if is_few and columns.size == rows.source.indptr[-1] else None
+            return few_columns.predict(rows, [r.estimate(columns) for r in self.runs])
 
     def learn(
         self,
@@ -185,72 +162,39 @@ class Model:
         settings: Any,
         out: Floats | None = None,
         on_rows: OnRows = None,
-        is_own: bool = False,
     ) -> Self:
         """Return the model after a batch. If this raises, the model is as it was.
 
-        Row k of `out` receives target k's predictions, each from before its row. A model
-        that `is_own` has not been shown to anyone, and need not be kept.
+        Row k of `out` receives target k's predictions, each from before its row.
         """
-        if settings == self.settings and out is None and self._learn_in_place(batch):
-            return self
-        model = self if is_own else self.fork()
-        model.configure(settings)
-        if out is None or batch.counted_rows() is None:
-            model.advance(batch, batch.counted_rows(), out, on_rows)
-            return model
-        assert batch.weights is not None
-        counted = batch.weights > 0
-        for rows in np.split(
-            np.arange(counted.size), np.flatnonzero(np.diff(counted)) + 1
+        columns = few_columns.of(batch.rows)
+        if (
+            not (columns is None or self.pinned)
+            and settings == self.settings
+            and out is None
         ):
-            part = out[:, rows[0] : rows[-1] + 1]
-            if counted[rows[0]]:
-                model.advance(batch, rows, part, on_rows)
-            else:
-                part[:] = products.predict(batch.rows, model.estimate().models, rows)
+            with self.lock:
+                self.cached = None
+                if few_columns.learn(self.runs, batch, columns):
+                    return self
+        model = self.fork()
+        model.configure(settings)
+        if out is None:
+            model.advance(batch, batch.counted_rows(), on_rows)
+        else:
+            prequential.predict_and_learn(model, batch, out, on_rows)
+        resonance.require_absent(self, model, batch)
         return model
-
-    def _learn_in_place(self, batch: Batch) -> bool:
-        """Learn a few sparse rows without copying the columns that they do not store."""
-        columns = self._few_columns(batch.rows)
-        if columns is None or self.pinned or not batch.rows.is_canonical:
-            return False
-        order = batch.counted_rows()
-        with self.lock:
-            undos = [run.checkpoint(columns, batch.rows.n_rows) for run in self.runs]
-            if not all(undos):
-                return False
-            self.cached, is_done = None, False
-            try:
-                is_done = all(
-                    run.try_routine(
-                        block, batch.targets_of(block, k), batch.weights_of(block)
-                    )
-                    for block in batch.rows.blocks(order)
-                    for k, run in enumerate(self.runs)
-                )
-            finally:
-                if not is_done:
-                    for undo in undos:
-                        undo()
-        return is_done
 
     def configure(self, settings: Any) -> None:
         """Apply settings to a fork, keeping what it has learned."""
         if settings == self.settings:
             return
         previous, summary = self.settings, self.summary
-        keeps = isinstance(settings, Settings) and settings.keeps_summary(
-            self.schema.n_features
-        )
-        if (
-            keeps
-            and settings.exact is True
-            and previous.exact is not True
-            and not summary
-        ):
-            warn_of_missing_summary()
+        keeps = bool(summary) and settings.keeps_summary(self.schema.n_features)
+        if not summary and insists(settings) and not insists(previous):
+            settings.keeps_summary(self.schema.n_features)  # which may refuse the width
+            _warn_of_missing_summary()
         published = self.estimate() if summary else None
         self.settings, self.cached = settings, None
         for run in self.runs:
@@ -287,31 +231,19 @@ class Model:
         self.cached = None
 
     def advance(
-        self,
-        batch: Batch,
-        order: Indices | None = None,
-        out: Floats | None = None,
-        on_rows: OnRows = None,
+        self, batch: Batch, order: Indices | None, on_rows: OnRows = None
     ) -> None:
-        """Teach a fork the rows named by `order`, or all; `out` is as in `learn`."""
-        done, self.cached = 0, None
+        """Teach a fork the rows named by `order`, or all."""
         for block in self.blocks(batch, order):
-            if out is None:
-                self.step_over(batch, block)
-                self.summarise(batch, block)
-            else:
-                out[:, done : done + block.size] = self._predict_and_learn(batch, block)
-            done += block.size
+            self.step_over(batch, block)
+            self.summarise(batch, block)
             if on_rows:
                 on_rows(block.size)
 
     def blocks(self, batch: Batch, order: Indices | None) -> Any:
         """Return the batch's blocks, in the form that this model learns from."""
-        return batch.rows.blocks(
-            order,
-            dense=self.takes_dense_rows and (batch.rows.sparse or bool(self.summary)),
-            canonical=True,
-        )
+        dense = bool(self.summary) or (batch.rows.sparse and self.takes_dense_rows)
+        return batch.rows.blocks(order, dense=dense, canonical=True)
 
     def step_over(
         self,
@@ -337,10 +269,8 @@ class Model:
         """Add a block to the summary, if any; return its log if asked to `predict`."""
         if self.summary is None:
             return None
-        rows, log = (
-            (*block.arrays, batch.targets_of(block), batch.weights_of(block)),
-            None,
-        )
+        rows = block.arrays[0], batch.targets_of(block), batch.weights_of(block)
+        log = self.cached = None
         if predict:
             settings = self.settings
             log = self.summary.predict_and_add(
@@ -355,51 +285,10 @@ class Model:
             self.summary = log = None  # the runs square less, and may yet cope
         return log
 
-    def _predict_and_learn(self, batch: Batch, block: Block) -> Floats:
-        summary = self.summary
-        if summary is None or self.paused_at is not None:
-            logs = self.step_over(batch, block, LOG_WIDTH)
-            return self.published(logs, self.summarise(batch, block, predict=True))
-        before = summary.solve(0.0, self.settings.fit_intercept)
-        fits = choice.fits_exactly(before)
-        traced = [k for k, mode in enumerate(self.modes) if mode == PLAIN and fits[k]]
-        if traced and block.size > _TRACED_ROWS:
-            head, tail = block.split(_TRACED_ROWS)
-            pieces = [self._predict_and_learn(batch, head)]
-            while tail.size:
-                head, tail = tail.split(_TRACED_ROWS)
-                pieces.append(self._predict_and_learn(batch, head))
-            return np.hstack(pieces)
-        rows, width = summary.rows, LOG_WIDTH + bool(traced) * (summary.n_features + 1)
-        logs = self.step_over(batch, block, width)
-        of_summary = self.summarise(batch, block, predict=True)
-        out = self.published(logs, of_summary)
-        for k in traced if of_summary is not None else ():
-            measured = (
-                block.arrays[0],
-                batch.targets_of(block, k),
-                batch.weights_of(block),
-            )
-            losses = choice.iterate_losses(self.runs[k], before, k, *measured, logs[k])
-            out[k] = choice.predictions(
-                self.runs[k], logs[k], of_summary[:, k], losses, rows
-            )
-        return out
-
-    def published(self, logs: list[Floats], of_summary: Floats | None) -> Floats:
-        """Return each target's predictions, from the logs of the runs and summary."""
-        if of_summary is None:
-            return np.array([log[:, PREDICTION] for log in logs])
-        if not logs:
-            return of_summary[:, :, summaries.PREDICTION].T
-        pairs = enumerate(zip(self.runs, logs, strict=True))
-        return np.array(
-            [choice.predictions(*pair, of_summary[:, k]) for k, pair in pairs]
-        )
-
     def pooled_summary(self, later: "Model") -> Summary:
         """Return the summary of this model's rows followed by another's."""
-        assert self.summary and later.summary
+        assert self.summary
+        assert later.summary
         if later.schema.feature_names != self.schema.feature_names:
             raise ValueError("The partitions of X differ in their feature names.")
         pooled = self.summary.followed_by(later.summary)
@@ -419,8 +308,8 @@ class Model:
 
     def restarted(self, origins: Sequence[Linear]) -> "Model":
         """Return a fresh model at `origins` that keeps the count of rows."""
-        if self.summary and self.settings.exact is True:
-            warn_of_missing_summary()
+        if self.summary and insists(self.settings):
+            _warn_of_missing_summary()
         model = Model(self.schema, self.settings, origins=origins, summarise=False)
         for run in model.runs:
             monitor = run.monitor
@@ -432,7 +321,10 @@ class Model:
         """Return built-in types and arrays, which later learning leaves alone."""
         with self.lock:
             model = self.fork(self.summary if self.shares_summary else None)
-        pinned = self.pinned and ([*map(tuple, self.pinned.models)], self.pinned.exact)
+        pinned = self.pinned and (
+            [(*one,) for one in self.pinned.models],
+            self.pinned.exact,
+        )
         return {
             "schema": self.schema._asdict(),
             "settings": self.settings._asdict(),
@@ -448,11 +340,14 @@ class Model:
         schema = Schema(**saved["schema"])
         kind = Settings if "exact" in saved["settings"] else RecoverySettings
         n, settings = schema.n_features, kind(**saved["settings"])
-        model = cls(schema, settings, is_sparse=True, summarise=False)
+        model, restore = object.__new__(cls), _kind_of_run(settings).restore
+        model.schema, model.settings, model.summary = schema, settings, None
         require_intact(len(saved["runs"]) == schema.n_targets, "the number of targets")
-        model.runs = [model.runs[0].restore(run, n, settings) for run in saved["runs"]]
+        model.runs = [restore(run, n, settings) for run in saved["runs"]]
+        model._reset()
         if saved["summary"]:
             model.summary = Summary(n, schema.n_targets).load(saved["summary"])
+            require_intact(model.summary.room >= 1, "the summary's count of rows")
         model.paused_at = saved["paused_at"]
         if saved["pinned"]:
             pairs, exact = saved["pinned"]
@@ -466,11 +361,19 @@ class Model:
         return Model.load, (self.save(),)
 
 
-def warn_of_missing_summary() -> None:
-    """Say that `exact=True` cannot be honoured."""
+def insists(settings: Any) -> bool:
+    """Tell whether the settings ask for the summary's answer whatever the rows."""
+    return isinstance(settings, Settings) and settings.exact is True
+
+
+def _kind_of_run(settings: Any) -> Any:
+    return Run if isinstance(settings, Settings) else RecoveryRun
+
+
+def _warn_of_missing_summary() -> None:
     warnings.warn(
-        "exact=True needs a summary of the whole stream, but this model has learned from "
-        "rows that no summary holds. It keeps what they taught, and goes on without "
-        "one: exact_ stays False. To start afresh, call fit or clone the estimator.",
+        "exact=True needs a summary of the whole stream, but this model has learned "
+        "from rows that no summary holds. It keeps what they taught, and goes on "
+        "without one: exact_ stays False. To start afresh, call fit, or clone it.",
         stacklevel=2,
     )

@@ -1,7 +1,6 @@
 """One target's run of `OHBKRecovery`. It has no safeguards, and so no decisions."""
 
 from collections.abc import Callable
-from math import inf
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +14,10 @@ from .._safeguards.modes import PLAIN
 from .._safeguards.monitor import Monitor
 from .._types import Floats, Indices, Linear
 from .heavy_ball import SLACK, restorer
-from .run import NO_LOG, refuse, require_learnable
+from .run import NO_LOG, refuse, require_learnable, require_room
 from .settings import RecoverySettings
 
-_RECENT_ROWS = 200  # behind the quantile, whose rank they fix to about 3%
+_RECENT_ROWS = 512  # behind the quantile, whose rank they fix to about 2%
 # Thresholds, bounds and signs void the proof behind the divergence check, so it is
 # widened for them.
 _NONLINEAR_SLACK = 1e3
@@ -92,11 +91,11 @@ class RecoveryRun(Part):
         is_linear = not (self.l1 or self.magnitudes or self.quantile < 1)
         is_linear &= bool(np.isinf([self.lower, self.upper]).all())
         self.monitor.open_account(
-            length, self.relaxation, SLACK if is_linear else _NONLINEAR_SLACK
+            float(length), self.relaxation, SLACK if is_linear else _NONLINEAR_SLACK
         )
         # Only momentum diverges. Bounds that exclude zero leave a lasting residual.
         if not self.beta or (self.lower > 0).any() or (self.upper < 0).any():
-            self.monitor.credit = inf
+            self.monitor.close_account()
 
     def copy(self, live: int | None = None) -> Self:
         """Return a run that can advance without affecting this one."""
@@ -150,7 +149,7 @@ class RecoveryRun(Part):
     def advance(self, block: Block, y: Floats, weights: Floats, log: Floats) -> None:
         """Take a step for each row of the block."""
         monitor, position = self.monitor, 0
-        if monitor.window_end == monitor.window_start:
+        if not monitor.has_begun:
             monitor.begin(y[0], is_sparse=False)
         while position < block.size:
             stop = min(block.size, position + self.room(block.sparse))
@@ -177,6 +176,7 @@ class RecoveryRun(Part):
         require_intact(
             0 <= run.n_distances <= run.monitor.steps, "the count of distances"
         )
+        require_room(run, False)
         return run
 
 

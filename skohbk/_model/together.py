@@ -11,6 +11,7 @@ from .._errors import DivergenceError
 from .._kernels.step import LOG_WIDTH
 from .._types import Floats
 from .model import Model
+from .prequential import published
 
 
 def learn_together(
@@ -47,7 +48,7 @@ def learn_together(
                     continue
                 model.summary = keeper.summary
                 errors[k].append(
-                    abs(targets - model.published(logs, of_summary)).mean(0)
+                    abs(targets - published(model, logs, of_summary)).mean(0)
                 )
     alive = {k: model for team in teams.values() for k, model in team.items()}
     return [

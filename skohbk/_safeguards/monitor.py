@@ -20,7 +20,7 @@ REQUIRED_RATE = 0.1
 _WINDOW_PER_UNKNOWN, _MANY = 5, 64
 # Windows lengthen with the calm before them, so that Python costs next to nothing.
 _CALM_SHARE, _LONGEST_WINDOW = 1 / 4, 1 << 16
-CENSUS_ROWS = 256  # sparse rows after which columns have had the chance to recur
+_CENSUS_ROWS = 256  # sparse rows after which columns have had the chance to recur
 _SLACK = 3.0  # the most that a lucky window may be followed by a higher one
 _JUMP = 100.0  # a level this much above the last is a new signal, and not yet a stall
 _GROWTH = 1.25  # and this much is more than chance
@@ -56,14 +56,16 @@ class Monitor(Part):
     largest_reach: float = 0.0  # of target**2 / norm, to notice underflow
     entries: float = 0.0  # stored in the sparse rows so far
     credit: float = inf  # see `open_account`
+    ceiling: float = inf
     allowance: float = 0.0
+    rows_saved: float = 0.0
 
     dimension: float = 1.0  # unknowns to learn, which sets the pace of every decision
     resolution: float = DOUBLE_ROUNDING
     watched: float = 0.0  # rows behind the next two
     target_mean: float = 0.0
     spread: float = 0.0  # the targets' mean absolute deviation
-    survey_end: float = inf
+    survey_end: float = inf  # when to look at the first rows' columns
     window_start: float = 0.0
     window_end: float = 0.0
     calm_since: float = 0.0
@@ -85,6 +87,11 @@ class Monitor(Part):
         return self.level / variation if self.level < variation else 1.0
 
     @property
+    def has_begun(self) -> bool:
+        """Whether the first window has been opened."""
+        return self.window_end > self.window_start
+
+    @property
     def has_underflowed(self) -> bool:
         """Whether the targets so far are too small, for their rows, to be learned."""
         return 0.0 < self.largest_reach < SMALLEST_SQUARE
@@ -98,9 +105,18 @@ class Monitor(Part):
         below a multiple of that length plus a multiple of the sum of ``|target| *
         min(|target|, |residual|) / norm``. The kernels keep the balance, with `slack`
         times as much allowed. An overdraft is then the momentum's doing.
+
+        That holds from any row on, so credit is not saved up beyond what the iterate's
+        length could need. Else a long calm would pay for a later burst.
         """
         self.allowance = slack * 4 / min(1.0, 2 - relaxation) ** 2
-        self.credit = slack * 2 / (relaxation * (2 - relaxation)) * squared_length
+        self.ceiling = slack * 2 / (relaxation * (2 - relaxation)) * squared_length
+        self.credit = self.ceiling
+        self.rows_saved = max(2, self.dimension / SURVEY_ROWS)
+
+    def close_account(self) -> None:
+        """Switch the divergence check off."""
+        self.credit = self.ceiling = inf
 
     def skip(self, steps: float) -> None:
         """Count steps that were taken elsewhere, and begin a new window."""
@@ -114,20 +130,18 @@ class Monitor(Part):
         """Open the first window."""
         self.target_mean = self.last_target = first_target
         self.open_window()
-        if is_sparse:
-            self.window_end = min(self.window_end, self.steps + CENSUS_ROWS)
-        else:
-            self.survey_end = self.steps + SURVEY_ROWS
+        self.survey_end = self.steps + (_CENSUS_ROWS if is_sparse else SURVEY_ROWS)
 
     def open_window(self) -> None:
         """Begin a window."""
         calm = min(_LONGEST_WINDOW, int(_CALM_SHARE * (self.steps - self.calm_since)))
         self.window_start = self.steps
-        self.window_end = self.steps + max(self._shortest_window(), calm)
+        self.window_end = self.steps + max(self.shortest_window(), calm)
         self.window_rows = self.error_sum = 0.0
         self.target_sum = self.deviation_sum = self.change_sum = 0.0
 
-    def _shortest_window(self) -> int:
+    def shortest_window(self) -> int:
+        """Return the rows that real progress needs to stand out from chance."""
         per_unknown = _WINDOW_PER_UNKNOWN * min(1.0, _MANY / self.dimension) ** (1 / 3)
         return max(SURVEY_ROWS, int(per_unknown * self.dimension))
 
@@ -135,7 +149,7 @@ class Monitor(Part):
         """Note that only `rank` unknowns can be learned, so verdicts can come sooner."""
         if rank < self.dimension:
             self.dimension = rank
-            self.window_end = min(self.window_end, self.steps + self._shortest_window())
+            self.window_end = min(self.window_end, self.steps + self.shortest_window())
 
     def take_census(self, distinct: int) -> None:
         """Estimate the sparse columns in common use, from how often `distinct` recur.
@@ -145,7 +159,8 @@ class Monitor(Part):
         if self.entries > distinct > 0:
             in_use = int(distinct * self.entries / (self.entries - distinct)) + 1
             self.dimension = min(self.dimension, in_use)
-        self.window_end = max(self.steps, self.window_start + self._shortest_window())
+        due = max(self.steps, self.window_start + self.shortest_window())
+        self.window_end = min(self.window_end, due)
 
     def _rounding_level(self) -> float:
         return DOUBLE_ROUNDING * abs(self.target_mean) + self.resolution * self.spread
@@ -204,4 +219,6 @@ class Monitor(Part):
         """Look again soon, and remember the level at which an average began."""
         self.calm_since = self.steps
         self.stalled_level = self.level if is_averaged else inf
-        self.open_window()
+        self.level_to_beat = inf
+        if self.has_begun:
+            self.open_window()

@@ -136,11 +136,10 @@ class Scaler(Part):
     def schedule(self, steps: float) -> None:
         """Space refreshes geometrically."""
         is_cheap = not self.is_sparse or self.work_per_column * self.used <= _ADVANCE
-        gap = int((_REFRESH_GROWTH if is_cheap else 1) * (steps - self.surprised_at))
+        calm = steps - self.surprised_at
+        gap = int((_REFRESH_GROWTH if is_cheap else 1) * calm)
         self.next_refresh = steps + max(SURVEY_ROWS, gap)
-        self.sampled_share = max(
-            _LEAST_SHARE, _SETTLED_ROWS / max(steps, _SETTLED_ROWS)
-        )
+        self.sampled_share = max(_LEAST_SHARE, _SETTLED_ROWS / max(calm, _SETTLED_ROWS))
 
     def moments(self) -> Moments | None:
         """Return the moments gathered, if any."""
@@ -166,7 +165,7 @@ class Scaler(Part):
         metric, self.newcomer_metric = metric[:-1], metric[-1]
         kept: Floats = np.minimum(metric / self.metric[:used], 1.0)
         self.centre[:used], self.metric[:used] = moments.mean, metric
-        self.centre_norm = moments.mean @ (metric * moments.mean)
+        self.centre_norm = float(moments.mean @ (metric * moments.mean))
         self.surprise_limit = _SURPRISE * used + moments.rows
         self.target_centre, self.work = moments.target_mean, _ADVANCE
         self.rows, self.weight, self.target_sum = moments.rows, weight, 0.0

@@ -6,7 +6,7 @@ on the order of the rows, two summaries pool exactly, and targets share the part
 
 from collections.abc import Iterator
 from math import inf, log2
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Solution(NamedTuple):
     pivots: Floats
     weight: float
 
-    def loss(self, target: int, coef: Floats, intercept: Floats | None) -> Floats:
+    def loss(self, target: int, coef: Floats, intercept: Any) -> Floats:
         """Return the mean squared residual of a model, or of one for each row.
 
         `intercept` is None if the summary was solved without one.
@@ -161,15 +161,9 @@ class Summary(Part):
             vectors[:n_targets, :n].copy(),
             self.moments[0, : n + n_targets].copy(),
         )
-        numbers = vectors[:n_targets, n : n + 3].T.tolist()
-        return Solution(
-            coef,
-            *numbers,
-            mean,
-            factor[:rank, :n],
-            work[solve.PIVOTS, :rank],
-            self.weight,
-        )
+        intercept, misfit, variance = vectors[:n_targets, n : n + 3].T.tolist()
+        triangle = factor[:rank, :n], work[solve.PIVOTS, :rank]
+        return Solution(coef, intercept, misfit, variance, mean, *triangle, self.weight)
 
     def independence(self, alpha: float, fit_intercept: bool) -> float:
         """Return the least share of a feature's squares that those before leave over."""

@@ -23,6 +23,7 @@ from .._types import Floats
 from .results import Field, Ranking, rank
 from .wrapped import Params, is_bare, models_in
 
+_DIGITS = 10
 Outcome = tuple[Any, Floats] | None  # a candidate after a batch, and its errors
 
 
@@ -88,6 +89,9 @@ class Race(NamedTuple):
         table, betas = self.records, field.betas * len(self.params)
         with np.errstate(invalid="ignore"):  # no row of positive weight yet
             scores = -np.exp(table[:, records.LOG_SUM] / table[:, records.WEIGHT])
+        # Where a batch ends changes a summary's predictions, in their last digits.
+        fractions, exponents = np.frexp(scores)
+        scores = np.ldexp(fractions.round(_DIGITS), exponents)
         outsiders = np.arange(len(table)) != self.favourite
         diverged = np.array([candidate is None for candidate in self.candidates])
         assisted = [

@@ -78,7 +78,7 @@ def rank(
 def _distance(beta: Beta, own: Any) -> float:
     if isinstance(beta, str) or not isinstance(own, int | float | np.floating):
         return 0.0 if beta == own else 1.0
-    return round(abs(beta - own), 12)  # or rounding would decide between two neighbours
+    return round(abs(beta - float(own)), 12)  # or rounding would decide a tie
 
 
 def _parameter_columns(params: Sequence[Params]) -> Results:
@@ -101,9 +101,9 @@ def rank_folds(field: Field, trials: list[list[Trial]], diverged: Any) -> Rankin
         times[f"std_{name}"] = by[name].std(axis=0)
     with np.errstate(all="ignore"):  # a scorer may return infinities
         names = ("score", "error", "rows_to_converge")
-        means = (by[name].mean(axis=0) for name in names)
+        score, error, rows = (by[name].mean(axis=0) for name in names)
         diverged = diverged | by["diverged"].any(axis=0)
-        ranking = rank(field, *means, by["assisted"].any(axis=0), diverged)
+        ranking = rank(field, score, error, rows, by["assisted"].any(axis=0), diverged)
         results = times | ranking.results | {"std_test_score": by["score"].std(axis=0)}
     for fold, scores in enumerate(by["score"]):
         results[f"split{fold}_test_score"] = scores

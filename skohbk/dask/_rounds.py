@@ -65,7 +65,12 @@ def fit_in_parallel(
 
     moments, rows_seen = outcome.share.moments, start.rows_seen if start else 0
     blends = [
-        _blend(start and start.estimate().models[k], one, settings, outcome.is_sparse)
+        _blend(
+            start.estimate().models[k] if start else None,
+            one,
+            settings,
+            outcome.is_sparse,
+        )
         for k, one in enumerate(moments if blended else ())
     ]
     for number in range(1, n_rounds + 1):

@@ -1,0 +1,148 @@
+"""Rows in the order in which they really come, with outliers, pauses and new columns."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from scipy.sparse import csr_array
+
+from skohbk import DivergenceError, OHBKRegressor
+
+from .support import delay_line, each_path, feed, gaussian, plain, sparse, widened
+
+each_form = pytest.mark.parametrize("form", [np.asarray, csr_array, widened])
+each_seed = pytest.mark.parametrize("seed", range(3))
+
+
+@each_path
+@each_form
+@pytest.mark.parametrize("share", [0.5, 0.92])
+def test_level_that_turns_up_late_is_learned(exact, form, share):
+    X, y, _ = gaussian(15_000, 2, noise=0.5)
+    is_new = np.arange(15_000) > share * 15_000
+    model = OHBKRegressor(exact=exact).partial_fit(
+        form(np.column_stack([is_new, X])), y - 8 * is_new
+    )
+    assert model.coef_[0] == pytest.approx(-8, abs=0.2)
+
+
+@each_path
+@each_form
+@pytest.mark.parametrize(("start", "n_rows"), [("2011", 25_000), ("2004-03-10", 9500)])
+def test_counter_beside_calendar_columns(exact, form, start, n_rows):
+    X, y, signal = gaussian(n_rows, 2, noise=0.05)
+    times = pd.date_range(start, periods=n_rows, freq="h")
+    X = form(np.column_stack([X, np.arange(n_rows), times.month, times.day]))
+    best = 1 - 0.05**2 / (signal @ signal)
+    assert OHBKRegressor(exact=exact).partial_fit(X, y).score(X, y) > best - 0.05
+
+
+@each_path
+@pytest.mark.parametrize("n_rows", range(14, 20))
+def test_good_model_is_kept_when_scaling_begins(exact, n_rows):
+    X = 500.0 + np.arange(n_rows)[:, None]
+    model = OHBKRegressor(exact=exact).partial_fit(X, -3 * X[:, 0])
+    assert model.coef_[0] == pytest.approx(-3, abs=0.02)
+
+
+def test_average_that_predicts_worse_than_a_constant_is_held_back():
+    scores = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        X, y = np.cumsum(rng.normal(size=(600, 6)), axis=0), rng.normal(size=600)
+        y = lfilter([1], [1, -0.8], y)
+        scores.append(OHBKRegressor(exact=False).partial_fit(X, y).score(X, y))
+    assert np.mean(scores) > -0.02
+
+
+@each_path
+@each_form
+@pytest.mark.parametrize("row", [0, 9, 700, 11_000])
+@pytest.mark.parametrize("value", [-9999, 1e12])
+def test_sentinel_spoils_no_other_column(exact, form, row, value):
+    X, _, _ = gaussian(12_000, 4)
+    y, X[row, 3] = X[:, 0] - X[:, 1] + 0.5 * X[:, 3][::-1], value
+    model = OHBKRegressor(exact=exact).partial_fit(form(X), y)
+    assert model.score(form(np.delete(X, row, 0)), np.delete(y, row)) > 0.87
+
+
+@each_form
+@pytest.mark.parametrize("rows", [[0], [20], [2000], range(900, 920)], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{"average": False, "relaxation": 0.2}, {"halflife": 50}], ids=str
+)
+def test_tracker_recovers_from_a_sentinel(form, rows, settings):
+    X, _, _ = gaussian(12_000, 4)
+    y = np.where(np.arange(12_000) < 9000, 2, -1) * X[:, 1] + 0.1 * X[::-1, 0]
+    X[rows, 1] = 1e6
+    model = OHBKRegressor(exact=False, **settings).partial_fit(form(X), y)
+    assert model.coef_[1] == pytest.approx(-1, abs=0.1)
+
+
+@pytest.mark.parametrize("loudness", [0, 1e-8, 1e-3, 0.02])
+@pytest.mark.parametrize(
+    "settings", [{"average": False, "relaxation": 0.3}, {"halflife": 300}], ids=str
+)
+def test_tracker_holds_through_near_silence(loudness, settings):
+    rng = np.random.default_rng(0)
+    sound, echo = rng.normal(size=12_000), (-0.7) ** np.arange(12)
+    sound[8000:] *= loudness
+    X = delay_line(sound, 12)
+    model = OHBKRegressor(fit_intercept=False, exact=False, **settings)
+    model.partial_fit(X, X @ echo + 0.01 * rng.normal(size=len(X)))
+    assert_allclose(model.coef_, echo, atol=0.04)
+
+
+def test_empty_columns_do_not_count():
+    X, y, _ = sparse(8000, 100, 3, noise=0.5)
+    narrow, wide = (
+        OHBKRegressor().partial_fit(widened(X, n), y) for n in (1000, 2**20)
+    )
+    assert_allclose(wide.coef_[:1000], narrow.coef_)
+    assert (
+        wide.score(widened(X, 2**20), y) > OHBKRegressor().fit(X, y).score(X, y) - 0.01
+    )
+
+
+def smooth_problem(n_rows, seed):
+    rng = np.random.default_rng(seed)
+    X = delay_line(lfilter([1], [1, -0.92], rng.normal(size=n_rows + 23)), 24)
+    return X, X @ rng.normal(size=24)
+
+
+@each_seed
+@pytest.mark.parametrize("beta", [0.3, 0.5])
+def test_momentum_backs_off_on_a_delay_line(seed, beta):
+    X, y = smooth_problem(15_000, seed)
+    assert OHBKRegressor(beta, average=False).partial_fit(X, y).score(X, y) > 0.9999
+
+
+def test_sudden_resonance_is_met_by_backing_off():
+    X, y = smooth_problem(15_000, 0)
+    calm = np.random.default_rng(0).normal(size=(100_000, 24))
+    model = OHBKRegressor(0.45, average=False).partial_fit(calm, 0 * calm[:, 0])
+    assert model.partial_fit(X, y).score(X, y) > 0.9999
+
+
+@pytest.mark.parametrize("n_rows", [400, 3000])
+def test_papers_step_never_returns_a_model_far_worse_than_zero(n_rows):
+    refusals = 0
+    for seed in range(25):
+        X, y = smooth_problem(n_rows, seed)
+        try:
+            model = plain(0.35).partial_fit(X, y)
+        except DivergenceError:
+            refusals += 1
+        else:
+            assert np.mean((model.predict(X) - y) ** 2) < 7 * np.mean(y**2)
+        assert plain(0).partial_fit(X, y).score(X, y) > 0.5
+    assert 0 < refusals < 25
+
+
+def test_divergence_after_a_long_calm_is_reported_soon():
+    X, y, _ = gaussian(100_000, 24, noise=1.0)
+    model = plain(0.45).partial_fit(X, y)
+    with pytest.raises(DivergenceError):
+        feed(model, *smooth_problem(3000, 0), 10)
+    assert np.abs(model.coef_).max() < 15

@@ -1,0 +1,78 @@
+"""predict_then_fit equals a loop of one-row calls."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skohbk import OHBKRecovery, OHBKRegressor
+
+from .support import (
+    PLAIN,
+    gaussian,
+    parameters_of,
+    raw_table,
+    snapshot,
+    sparse,
+    uniform,
+)
+
+
+def streams():
+    X, y = raw_table(300, 3)
+    hot = np.eye(3)[np.arange(300) // 100]
+    jumping, jumps, _ = gaussian(500, 2)
+    jumps[150:] *= -1
+    stuck, _, signal = gaussian(300, 3)
+    stuck[20:] = stuck[20] * np.linspace(1, 2, 280)[:, None]
+    return {
+        "noiseless": uniform(300, 6)[:2],
+        "raw": (X, y),
+        "two targets": (stuck, np.column_stack([y, stuck @ signal])),
+        "dependent": (np.column_stack([X, hot, X[:, 0], 0 * y + 7]), y + hot[:, 1]),
+        "jump": (jumping, jumps),
+        "sparse": sparse(300, 400, 5, noise=1.0)[:2],
+    }
+
+
+MODELS = {
+    "defaults": OHBKRegressor,
+    "paper": lambda: OHBKRegressor(**PLAIN),
+    "no intercept": lambda: OHBKRegressor(fit_intercept=False),
+    "stepped": lambda: OHBKRegressor(exact=False, precondition=True, average=True),
+    "ridge": lambda: OHBKRegressor(alpha=2.0),
+    "forgetting": lambda: OHBKRegressor(halflife=6),
+    "both": lambda: OHBKRegressor(halflife=30, alpha=0.1),
+    "recovery": lambda: OHBKRecovery(0.1, quantile=0.8, magnitudes=True),
+}
+
+
+@pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+@pytest.mark.parametrize("name", streams())
+def test_equals_a_loop(make, name):
+    X, y = streams()[name]
+    weights = np.arange(1.0, len(y) + 1) % 7 if name in ("raw", "sparse") else None
+    looped, expected = make(), [0 * y[0]]
+    for k in range(len(y)):
+        row = slice(k, k + 1)
+        expected += [looped.predict(X[row])[0]] if k else []
+        looped.partial_fit(X[row], y[row], None if weights is None else weights[row])
+    model = make()
+    parts = [
+        model.predict_then_fit(
+            X[rows], y[rows], None if weights is None else weights[rows]
+        )
+        for rows in (slice(10), slice(10, None))
+    ]
+    assert_allclose(np.concatenate(parts), expected, rtol=1e-7, atol=1e-7)
+    assert_array_equal(model.coef_, looped.coef_)
+
+
+def test_goes_on_from_fit_and_fails_whole():
+    X, y = raw_table(300)
+    model = OHBKRegressor().fit(X[:200], y[:200])
+    before, first = snapshot(model), model.predict(X[200:201])
+    with pytest.raises(ValueError, match="NaN in row 99"):
+        model.predict_then_fit(X[200:], np.append(y[201:], np.nan))
+    assert snapshot(model) == before
+    assert_allclose(model.predict_then_fit(X[200:], y[200:])[0], first)
+    assert_allclose(parameters_of(model), parameters_of(OHBKRegressor().fit(X, y)))

@@ -12,11 +12,16 @@ from threadpoolctl import threadpool_limits
 
 SUITES = [
     "speed",
+    "summary",
     "footprint",
     "peers",
     "solve",
     "scaling",
     "accuracy",
+    "ordered",
+    "drift",
+    "echo",
+    "recovery",
     "search",
     "cluster",
 ]

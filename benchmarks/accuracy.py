@@ -18,7 +18,7 @@ MODELS = {
     "The same, scaled": make_pipeline(StandardScaler(), LinearRegression()),
     "`fit`": OHBKRegressor(random_state=0),
     "One pass": OnePass(OHBKRegressor()),
-    "One pass, both True": OnePass(OHBKRegressor(precondition=True, average=True)),
+    "One pass, `exact=False`": OnePass(OHBKRegressor(exact=False)),
     "Scaled SGD, `fit`": make_pipeline(StandardScaler(), SGDRegressor(random_state=0)),
     "Scaled SGD, one pass": make_pipeline(
         StandardScaler(), OnePass(SGDRegressor(random_state=0))

@@ -19,6 +19,7 @@ from .tables import real_tables
 CASES = [
     "In order, persisted",
     "Parallel, persisted",
+    "Parallel, `exact=False`, two rounds, persisted",
     "Parallel, generated on demand",
     "Dask's own `(X @ w).sum()`, persisted",
 ]
@@ -31,13 +32,14 @@ def seconds_with(n_workers: int) -> list[float]:
         X = rng.random((8_000_000, 50), chunks=(500_000, 50))
         y = X.sum(axis=1) + rng.normal(size=len(X), chunks=500_000)
         fit = partial(skohbk.dask.fit, OHBKRegressor(random_state=0))
-        in_parallel = partial(fit, parallel=True, n_rounds=2)
-        on_demand = best_times(partial(in_parallel, X, y), repeats=3)
+        in_parallel = partial(fit, parallel=True)
+        in_rounds = partial(skohbk.dask.fit, OHBKRegressor(exact=False), parallel=True)
+        on_demand = best_times(partial(in_parallel, X, y), repeats=2)
         held = dask.persist(X, y, optimize_graph=False)
         wait(held)
-        runs = partial(fit, *held), partial(in_parallel, *held)
+        runs = partial(fit, *held), partial(in_parallel, *held), partial(in_rounds, *held, n_rounds=2)
         own = best_times((held[0] @ np.ones(50)).sum().compute)
-        return [*best_times(*runs, repeats=5), *on_demand, *own]
+        return [*best_times(*runs, repeats=3), *on_demand, *own]
 
 
 def partitionings() -> Iterator[list[str]]:
@@ -59,17 +61,17 @@ def partitionings() -> Iterator[list[str]]:
 def gaps_by_round(X: Any, y: Any, shares: list[int]) -> list[float]:
     sizes = tuple(np.diff(len(y) * np.cumsum([0, *shares]) // sum(shares)).tolist())
     lazy = da.from_array(X, (sizes, -1)), da.from_array(y, (sizes,))
-    fit = partial(skohbk.dask.fit, OHBKRegressor(random_state=0), *lazy, parallel=True)
+    fit = partial(skohbk.dask.fit, OHBKRegressor(exact=False, random_state=0), *lazy, parallel=True)
     best = LinearRegression().fit(X, y).score(X, y)
     return [best - fit(n_rounds=n_rounds).score(X, y) for n_rounds in (1, 3, 5)]
 
 
 def main() -> None:
     one, two = seconds_with(1), seconds_with(2)
-    speedups = map(against, np.divide(one, two), [None, 1.6, 1.6, None])
+    speedups = map(against, np.divide(one, two), [None, 1.6, 1.6, 1.6, None])
     title = "8,000,000 x 50 noisy rows in 16 partitions, seconds"
     header = ["Mode", "One worker", "Two workers", "Speed-up"]
     print_table(title, header, zip(CASES, one, two, speedups, strict=True))
     with dask.config.set(scheduler="sync"):
-        title = "Worst shortfall in R² from least squares, four partitions"
+        title = "Worst shortfall in R² from least squares, `exact=False`, four partitions"
         print_table(title, ["Rows", "1 round", "3 rounds", "5 rounds"], partitionings())

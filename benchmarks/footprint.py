@@ -20,7 +20,7 @@ import time, numpy as np, skohbk
 X = np.random.default_rng(0).normal(size=(1000, 10))
 y = X[:, 0] + {noise} * X[:, 1] ** 2
 started = time.perf_counter()
-skohbk.OHBKRegressor().fit(X, y)
+skohbk.OHBKRegressor().{method}(X, y).coef_
 print(time.perf_counter() - started)
 """
 
@@ -51,9 +51,13 @@ def memory() -> Iterator[list[Any]]:
 
 
 def first_fits() -> Iterator[list[Any]]:
-    for name, noise in (("Noiseless", 0), ("Noisy, so every safeguard is compiled", 1)):
+    for name, method, noise in (
+        ("`fit`, noisy", "fit", 1),
+        ("`fit`, noiseless", "fit", 0),
+        ("`partial_fit`, noisy", "partial_fit", 1),
+    ):
         with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", FIRST_FIT.format(noise=noise)]
+            command = [sys.executable, "-c", FIRST_FIT.format(method=method, noise=noise)]
             env = os.environ | {"NUMBA_CACHE_DIR": cache}
             yield [
                 name,
@@ -64,7 +68,7 @@ def first_fits() -> Iterator[list[Any]]:
 def main() -> None:
     header = ["Input, 50 features", "skohbk", "SGDRegressor"]
     print_table("Peak memory of `partial_fit`, MB", header, memory())
-    header = ["Data", "Uncached", "Cached"]
+    header = ["Call", "Uncached", "Cached"]
     print_table(
-        "First `fit` in a process, seconds after the imports", header, first_fits()
+        "First call in a process, seconds after the imports", header, first_fits()
     )

@@ -1,6 +1,7 @@
 """Whole calls, validation included, beside SGDRegressor."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from skohbk import OHBKRegressor
 from .common import (
     against,
     best_times,
-    call_each,
     dense_problem,
     plain,
     print_table,
@@ -21,6 +21,10 @@ from .common import (
 )
 
 Row = list[Any]
+
+
+def stepped() -> OHBKRegressor:
+    return OHBKRegressor(exact=False)
 
 
 def batch_row(
@@ -41,47 +45,48 @@ def batches() -> Iterator[Row]:
     for n in (10, 50, 1000):
         X, y, _ = dense_problem(20_000_000 // n, n)
         yield batch_row(f"Dense, {n:,} features, plain step", plain, X, y, 2.5)
-        yield batch_row("The same, defaults", OHBKRegressor, X, y, 2.5)
+        yield batch_row("The same, `exact=False`", stepped, X, y, 2.5)
         X, y, _ = dense_problem(20_000_000 // n, n, low=0.5, noise=1.0)
-        assert OHBKRegressor().partial_fit(X, y).averaged_
-        name = "The same, noisy, every safeguard on"
-        yield batch_row(name, OHBKRegressor, X, y, 1 if n == 50 else None)
+        assert stepped().partial_fit(X, y).averaged_
+        name = "The same, noisy: scaled and averaged"
+        yield batch_row(name, stepped, X, y, 1 if n == 50 else None)
     for n in (10**4, 10**6):
-        X, y, _ = sparse_problem(400_000, n, 50)
+        X, y, _ = sparse_problem(200_000, n, 50)
         yield batch_row(f"CSR, 50 of {n:,} features, plain step", plain, X, y, 0.7)
-        X, y, _ = sparse_problem(400_000, n, 50, noise=5.0)
-        name = "The same, noisy, every safeguard on"
+        X, y, _ = sparse_problem(200_000, n, 50, noise=5.0)
+        name = "The same, noisy: scaled and averaged"
         yield batch_row(
-            name, lambda: OHBKRegressor(precondition=True, average=True), X, y, None
+            name, lambda: OHBKRegressor(precondition=True, average=True), X, y, 0.7
         )
 
 
-def call_row(name: str, method: str, calls: list[Any], target: float | None) -> Row:
+def call_row(name: str, methods: list[str], calls: list[Any], target: float | None) -> Row:
     X, y, _ = dense_problem(5000, 50, noise=1.0)
     if isinstance(calls[0][0], pd.DataFrame):
         X = pd.DataFrame(X, columns=calls[0][0].columns)
-    ours, theirs = (
-        getattr(m.partial_fit(X, y), method) for m in (OHBKRegressor(), sgd())
-    )
-    times = best_times(
-        lambda: call_each(ours, calls), lambda: call_each(theirs, calls), repeats=3
-    )
-    return [
-        name,
-        *(1e6 * t / len(calls) for t in times),
-        against(times[1] / times[0], target),
-    ]
+
+    def run(model: Any) -> None:
+        for X, y in calls:
+            if "predict" in methods:
+                model.predict(X)
+            if "partial_fit" in methods:
+                model.partial_fit(X, y)
+
+    models = [m.partial_fit(X, y) for m in (OHBKRegressor(), stepped(), sgd())]
+    times = best_times(*(partial(run, model) for model in models), repeats=5)
+    return [name, *(1e6 * t / len(calls) for t in times), against(times[2] / times[0], target)]
 
 
 def small_calls() -> Iterator[Row]:
     X, y, _ = dense_problem(50_000, 50, noise=1.0)
-    rows = [(X[k : k + 1], y[k : k + 1]) for k in range(2000)]
-    yield call_row("`partial_fit`, one row", "partial_fit", rows, 20)
-    yield call_row("`predict`, one row", "predict", [row[:1] for row in rows], 10)
+    rows, learn = [(X[k : k + 1], y[k : k + 1]) for k in range(1000)], ["partial_fit"]
+    yield call_row("`partial_fit`, one row", learn, rows, 20)
+    yield call_row("`predict`, one row", ["predict"], rows, 10)
+    yield call_row("Both in turn", ["predict", *learn], rows, 20)
     hundreds = [(X[k : k + 100], y[k : k + 100]) for k in range(0, len(y), 100)]
-    yield call_row("`partial_fit`, 100 rows", "partial_fit", hundreds, None)
+    yield call_row("`partial_fit`, 100 rows", learn, hundreds, None)
     frames = [(pd.DataFrame(a).add_prefix("x"), b) for a, b in rows[:300]]
-    yield call_row("`partial_fit`, a one-row DataFrame", "partial_fit", frames, None)
+    yield call_row("`partial_fit`, a one-row DataFrame", learn, frames, None)
 
 
 def layout_row(name: str, X: Any, y: Any) -> Row:
@@ -112,9 +117,9 @@ def layouts() -> Iterator[Row]:
 def main() -> None:
     header = ["Rows", "skohbk", "SGDRegressor", "`X @ w`", "Speed-up"]
     print_table("One large `partial_fit`, nanoseconds per row", header, batches())
-    header = ["Call", "skohbk", "SGDRegressor", "Speed-up"]
+    header = ["Call", "Defaults", "`exact=False`", "SGDRegressor", "Speed-up"]
     print_table(
-        "Small calls, 50 features, defaults, microseconds", header, small_calls()
+        "Small calls, 50 features, noisy, microseconds", header, small_calls()
     )
     header = ["Layout", "`partial_fit`", "Speed-up", "Shuffled sweep", "Speed-up"]
     print_table(

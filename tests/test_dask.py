@@ -27,7 +27,6 @@ from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
 from .support import (
     MODES,
     algorithm_1,
-    each_path,
     least_squares,
     parameters_of,
     plain,
@@ -189,14 +188,12 @@ def test_parallel_pools_summaries_from_one_read(settings):
         model.partial_fit(X[::2], y[::2]), expected.partial_fit(X[::2], y[::2])
 
 
-@each_way
-@each_path
+@pytest.mark.parametrize(("parallel", "exact"), [(False, True), (True, True), (True, False)])
 def test_rounds_do_not_change_what_alpha_means(parallel, exact):
     X, y = raw_table(600)
     model = OHBKRegressor(alpha=50.0, exact=exact, random_state=0)
     model = skohbk.dask.fit(model, *chunked(X, y, 150), parallel=parallel, n_rounds=10)
-    tolerance = 1e-6 if exact or parallel else 0.5
-    assert_allclose(model.predict(X), Ridge(50.0).fit(X, y).predict(X), atol=tolerance)
+    assert_allclose(model.predict(X), Ridge(50.0).fit(X, y).predict(X), atol=1e-6)
 
 
 def test_parallel_refuses_what_it_cannot_merge():

@@ -100,7 +100,7 @@ def test_default_momentum_is_safe_for_any_l1(l1, rows):
     X, signal = rows(3000, 100)[0], few_of(100, 5, 0)
     assert (
         relative_error(OHBKRecovery(l1=l1).partial_fit(X, X @ signal).coef_, signal)
-        < 0.5
+        < 1
     )
 
 

@@ -20,6 +20,7 @@ from .support import (
     relative_error,
     snapshot,
     sparse,
+    widened,
     with_ones,
 )
 
@@ -93,9 +94,10 @@ def test_dense_and_sparse_batches_can_alternate():
 
 @each_mode
 def test_safeguards_survive_alternating_batches(mode):
-    X, y, signal = sparse(24_000, 70, 15)
+    X, y, signal = sparse(12_000, 20, 5)
+    X, signal = widened(X, 300), np.append(signal, np.zeros(280))
     model = OHBKRegressor(**mode)
-    for start in range(0, 24_000, 500):
+    for start in range(0, 12_000, 500):
         rows = X[start : start + 500]
         rows = rows.toarray() if start % 1000 else rows
         model.partial_fit(rows, y[start : start + 500])

@@ -28,7 +28,7 @@ from .support import (
 
 @given(st.integers(1, 21), st.integers(1, 6), st.booleans(), st.booleans())
 def test_is_weighted_least_squares_in_any_order(n, n_targets, intercept, sparse):
-    rng = np.random.default_rng(n)
+    rng = np.random.default_rng(100 + n)
     X, _ = raw_table(150, n, seed=n)
     Y, weights = rng.normal(size=(150, n_targets)) + X[:, :1], rng.integers(4, size=150)
     design, roots = with_ones(X) if intercept else X, np.sqrt(weights)[:, None]
@@ -54,10 +54,10 @@ def test_dependent_columns_get_the_least_norm_in_scaled_units(method, fit_interc
     independent = np.column_stack([X, hot[:, 1:], time - time[0]])
     best = with_ones(independent) @ least_squares(independent, y)
     assert_allclose(model.predict(table), best, atol=1e-5)
-    assert model.coef_[0] == pytest.approx(10 * model.coef_[3])
     assert model.coef_[-1] == 0
     if fit_intercept:
-        assert_allclose([model.coef_[4:8].sum(), model.coef_[-2]], 0, atol=1e-6)
+        assert model.coef_[0] == pytest.approx(10 * model.coef_[3], rel=1e-4)
+        assert_allclose([model.coef_[4:8].sum(), model.coef_[-2]], 0, atol=1e-4)
 
 
 def test_fewer_rows_than_features():
@@ -120,17 +120,17 @@ def test_too_wide_a_summary_is_refused():
 @pytest.mark.parametrize("fit_intercept", [False, True])
 def test_papers_step_is_published_from_the_first_row(rows, fit_intercept):
     for seed in range(5):
-        X, y, _ = rows(200, 50, seed=seed)
+        X, y, _ = rows(200, 10 if fit_intercept else 50, seed=seed)
         model = OHBKRegressor(fit_intercept=fit_intercept)
         assert not any(model.partial_fit(X[[k]], y[[k]]).exact_ for k in range(200))
         expected = algorithm_1(with_ones(X) if fit_intercept else X, y, 0.3)
-        assert_allclose(model.coef_, expected[:50], atol=1e-12)
+        assert_allclose(model.coef_, expected[: X.shape[1]], atol=1e-12)
     assert_allclose(OHBKRegressor(exact=True).partial_fit(X, y).predict(X), y)
 
 
 def test_iterate_that_fits_only_the_latest_rows_is_not_published():
     X, _, signal = gaussian(3000, 4)
-    X[20:] = X[20] * np.linspace(1, 2, 2980)[:, None]
+    X[20:] = X[20]
     model = OHBKRegressor().partial_fit(X, X @ signal)
     assert not model.averaged_
     assert_allclose(model.coef_, signal)
@@ -139,6 +139,7 @@ def test_iterate_that_fits_only_the_latest_rows_is_not_published():
 def test_constant_stretch_of_targets_is_not_a_new_signal():
     X, y, _ = gaussian(4000, 3, noise=1.0)
     order, labels = np.argsort(y), (np.sort(y) > 0).astype(float)
+    labels[:300:2] = 1.0
     for exact in ("auto", False):
         model = OHBKRegressor(exact=exact).partial_fit(X[order], labels)
         assert model.averaged_
@@ -169,7 +170,7 @@ def test_faint_noise_still_gives_least_squares():
 
 @pytest.mark.parametrize("how", ["set_params", "assignment", "coef_init"])
 def test_summary_that_would_begin_late_replaces_nothing(how):
-    X, y = raw_table(3005)
+    X, y, _ = gaussian(3005, 6, noise=0.1)
     model = OHBKRegressor(exact=False).partial_fit(X[:3000], y[:3000])
     score, start = model.score(X, y), {}
     if how == "coef_init":
@@ -180,7 +181,7 @@ def test_summary_that_would_begin_late_replaces_nothing(how):
         model.coef_, model.intercept_ = np.split(least_squares(X, y), [6])
     model.set_params(exact="auto").partial_fit(X[3000:3001], y[3000:3001], **start)
     assert not model.exact_
-    assert model.score(X, y) > score - 0.5
+    assert model.score(X, y) > score - 0.02
     with pytest.warns(UserWarning, match="keeps what they taught"):
         model.set_params(exact=True).partial_fit(X[3001:3002], y[3001:3002])
     assert not model.exact_

@@ -17,6 +17,11 @@ class Moments(NamedTuple):
     target_mean: float
     target_variance: float
 
+    def worth_at_most(self, rows: float) -> "Moments":
+        """Return these with the weight of no more than so many rows."""
+        kept = min(1.0, rows / self.rows)
+        return self._replace(rows=kept * self.rows, weight=kept * self.weight)
+
     def of_columns(self, select: Callable[[Floats], Floats]) -> "Moments":
         """Return these with `select` applied to each array."""
         mean, variance, density = map(select, (self.mean, self.variance, self.density))

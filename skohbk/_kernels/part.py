@@ -44,7 +44,9 @@ class Part:
     def save(self, live: int | None = None) -> dict[str, Any]:
         """Return floats and views of the arrays, by name."""
         saved = dict(zip(self._dtype.names, self.numbers.tolist(), strict=True))
-        return saved | {name: getattr(self, name)[:live] for name in self.arrays}
+        arrays = {name: getattr(self, name) for name in self.arrays}
+        # The arrays themselves if whole, so that pickle notices those that are shared.
+        return saved | {k: a if live is None else a[:live] for k, a in arrays.items()}
 
     def load(self, saved: dict[str, Any], live: int | None = None) -> Self:
         """Take on saved values, whose arrays must have the shapes of this part's."""

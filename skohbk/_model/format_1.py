@@ -92,6 +92,7 @@ def _run(state: Attributes, n: int, settings: Settings) -> Run:
     table = dict(zip(_ROWS, np.array(state["table"], float), strict=False))
     old = state | {name: float(state["tally"][k]) for name, k in _TALLY.items()}
     old["window_rows"] = state["steps"] - state["window_start"]
+    del old["survey"]
     old["level_to_beat"] = state["bar"]
     run = Run(n, settings, False, None)
     run.mode, run.began_at_zero = mode, not state["guessed"]

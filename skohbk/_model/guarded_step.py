@@ -209,6 +209,8 @@ class GuardedStep(Part):
                     coef += intercept / (1 + scaler.centre_norm) * pull
                 averager.rest_on(Linear(0 * coef, 0.0), age=0)
                 self.typical_load = 0.0
+                if not averager.is_on:  # a tracker must not keep what it could not vet
+                    scaler.clear_sums()
             self.place(coef, intercept)
         self.refreshed_at = steps
         scaler.schedule(steps)
@@ -218,10 +220,8 @@ class GuardedStep(Part):
         moments = self.scaler.moments() if self.scaler.can_afford_refresh else None
         if moments and settings.halflife:
             elapsed = (steps - self.refreshed_at) / settings.halflife
-            kept = max(0.5 ** (elapsed / _SCALE_MEMORY), SURVEY_ROWS / moments.rows)
-            moments = moments._replace(
-                rows=moments.rows * min(1, kept), weight=moments.weight * min(1, kept)
-            )
+            rows = moments.rows * 0.5 ** (elapsed / _SCALE_MEMORY)
+            moments = moments.worth_at_most(max(rows, SURVEY_ROWS))
         self.refresh(moments, settings.alpha, steps, not self.scaler.is_frozen)
 
     def absorb_surprise(self, row: Moments, alpha: float, steps: float) -> None:

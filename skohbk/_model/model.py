@@ -321,9 +321,10 @@ class Model:
         """Return built-in types and arrays, which later learning leaves alone."""
         with self.lock:
             model = self.fork(self.summary if self.shares_summary else None)
-        pinned = self.pinned and (
-            [(*one,) for one in self.pinned.models],
-            self.pinned.exact,
+        pinned: Any = self.pinned
+        pinned = pinned and (
+            [(*one,) for one in pinned.models],
+            pinned.exact,
         )
         return {
             "schema": self.schema._asdict(),

@@ -29,7 +29,8 @@ def predict_and_learn(
         stretches = np.split(np.arange(batch.rows.n_rows), changes)
     for rows in stretches:
         if rows is not None and not weights[rows[0]]:
-            out[:, rows] = products.predict(batch.rows, model.estimate().models, rows)
+            signed = products.predict(batch.rows, model.estimate().models, rows)
+            out[:, rows] = abs(signed) if getattr(model.settings, "magnitudes", 0) else signed
             continue
         for block in model.blocks(batch, rows):
             rest = block

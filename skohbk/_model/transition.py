@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.moments import Moments
+from .._safeguards.averager import Averager
 from .._safeguards.modes import PLAIN, Mode
 from .._types import Linear
 from .guarded_step import GuardedStep
-from .heavy_ball import HeavyBall
+from .heavy_ball import LONGEST_SURVEY, HeavyBall
 from .settings import Settings
 
 Step = HeavyBall | GuardedStep
@@ -24,6 +25,7 @@ class Legacy(NamedTuple):
     age: float = 0.0  # of the average
     is_unscaled: bool = False  # learned from zero without any scales, so open to doubt
     forgetting_since: float = inf
+    averager: Averager | None = None
 
     @classmethod
     def of(cls, step: Step, began_at_zero: bool) -> "Legacy":
@@ -33,7 +35,7 @@ class Legacy(NamedTuple):
         average = step.estimate() if step.averager.is_on else None
         is_unscaled = began_at_zero and not step.scaler.is_frozen
         rest = average, step.averager.age, is_unscaled, step.forgetting_since
-        return cls(step.iterate(), step.moments(), *rest)
+        return cls(step.iterate(), step.moments(), *rest, step.averager)
 
 
 def make_step(
@@ -47,6 +49,9 @@ def make_step(
             ball.rest_on(iterate)
         ball.configure(settings)
         return ball
+    if moments and mode.averaged and not average:
+        # The signal may have changed, so old rows must not hold the anchor for long.
+        moments = moments.worth_at_most(LONGEST_SURVEY)
     columns = None
     if is_sparse:
         in_use = [iterate.coef, average and average.coef, moments and moments.density]
@@ -66,5 +71,5 @@ def make_step(
         step.refresh(packed, settings.alpha, steps, legacy.is_unscaled)
     if average and mode.averaged and not (legacy.is_unscaled and mode.preconditioned):
         intercept = settings.fit_intercept * average.intercept
-        step.averager.rest_on(Linear(step.packed(average.coef), intercept), legacy.age)
+        step.averager.rest_on(Linear(step.packed(average.coef), intercept), legacy.age, legacy.averager)
     return step

@@ -41,10 +41,12 @@ class Averager(Part):
         super().__init__()
         self.coef, self.column_weights = np.zeros(n_features), np.zeros(n_features)
 
-    def rest_on(self, model: Linear, age: float) -> None:
-        """Become the average of `age` iterates that all equal `model`."""
+    def rest_on(self, model: Linear, age: float, like: "Averager | None" = None) -> None:
+        """Become the average of `age` iterates at `model`, weighted `like` another."""
         used = model.coef.size
         self.age, self.weight = age, age * (age + 1) / 2
+        if like:
+            self.weight, self.best_level = like.weight + like.pending, like.best_level
         self.coef[:used], self.intercept = model
         self.column_weights[:used] = self.weight
         self.pending = self.work = self.agreement = self.boldness = 0.0

@@ -191,9 +191,10 @@ class Monitor(Part):
                 share = log(previous / floor) / log(previous / level)
             elapsed = self.level_midpoint - previous_midpoint
             self.settled_at = previous_midpoint + share * elapsed
-        if level > _JUMP * max(previous, floor):
-            self.level_to_beat, self.calm_since = inf, self.steps
-        is_progress = level < self.level_to_beat
+        is_jump = level > _JUMP * max(previous, floor)
+        is_progress = is_jump or level < self.level_to_beat
+        if is_jump:
+            self.calm_since = self.steps
 
         self.open_window()
         length = self.window_end - self.window_start
@@ -202,7 +203,8 @@ class Monitor(Part):
         start = min(self.level_to_beat, slack * level) if is_progress else level
         if previous == inf and mean_is_free:
             start = min(level, self.spread)
-        self.level_to_beat = start * exp(-required)
+        # A jump may have come in the window's last rows, and show in full in the next.
+        self.level_to_beat = inf if is_jump else start * exp(-required)
 
         if self.noise_share < _SMALL and level < _FALLEN * self.stalled_level < inf:
             return Verdict.NOISELESS

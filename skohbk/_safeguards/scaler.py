@@ -156,6 +156,12 @@ class Scaler(Part):
         of_targets = self.target_centre + shift, spread
         return Moments(self.rows, weight, mean, variance, density, *of_targets)
 
+    def clear_sums(self) -> None:
+        """Gather afresh, keeping the centre and scales."""
+        used = int(self.used)
+        self.rows = self.weight = self.target_sum = self.target_squares = 0.0
+        self.sums[:used] = self.squares[:used] = self.presence[:used] = 0.0
+
     def freeze(self, moments: Moments, alpha: float) -> Floats:
         """Centre and scale by `moments`; return how far each metric has fallen."""
         used, weight = moments.mean.size, moments.weight

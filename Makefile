@@ -10,7 +10,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -23,10 +23,10 @@ bench: $(VENV)/has-bench
 
 figures: $(VENV)/has-plot
 	$(BIN)/python docs/draw_figures.py
+	$(BIN)/python -m benchmarks.questions
 
 clean:
 	rm -rf build dist *.egg-info
-	find skohbk -name __pycache__ -prune -exec rm -rf {} +
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

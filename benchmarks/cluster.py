@@ -37,7 +37,11 @@ def seconds_with(n_workers: int) -> list[float]:
         on_demand = best_times(partial(in_parallel, X, y), repeats=2)
         held = dask.persist(X, y, optimize_graph=False)
         wait(held)
-        runs = partial(fit, *held), partial(in_parallel, *held), partial(in_rounds, *held, n_rounds=2)
+        runs = (
+            partial(fit, *held),
+            partial(in_parallel, *held),
+            partial(in_rounds, *held, n_rounds=2),
+        )
         own = best_times((held[0] @ np.ones(50)).sum().compute)
         return [*best_times(*runs, repeats=3), *on_demand, *own]
 
@@ -61,7 +65,12 @@ def partitionings() -> Iterator[list[str]]:
 def gaps_by_round(X: Any, y: Any, shares: list[int]) -> list[float]:
     sizes = tuple(np.diff(len(y) * np.cumsum([0, *shares]) // sum(shares)).tolist())
     lazy = da.from_array(X, (sizes, -1)), da.from_array(y, (sizes,))
-    fit = partial(skohbk.dask.fit, OHBKRegressor(exact=False, random_state=0), *lazy, parallel=True)
+    fit = partial(
+        skohbk.dask.fit,
+        OHBKRegressor(exact=False, random_state=0),
+        *lazy,
+        parallel=True,
+    )
     best = LinearRegression().fit(X, y).score(X, y)
     return [best - fit(n_rounds=n_rounds).score(X, y) for n_rounds in (1, 3, 5)]
 
@@ -73,5 +82,7 @@ def main() -> None:
     header = ["Mode", "One worker", "Two workers", "Speed-up"]
     print_table(title, header, zip(CASES, one, two, speedups, strict=True))
     with dask.config.set(scheduler="sync"):
-        title = "Worst shortfall in R² from least squares, `exact=False`, four partitions"
+        title = (
+            "Worst shortfall in R² from least squares, `exact=False`, four partitions"
+        )
         print_table(title, ["Rows", "1 round", "3 rounds", "5 rounds"], partitionings())

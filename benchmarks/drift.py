@@ -10,14 +10,14 @@ from skohbk import MomentumSearchCV, OHBKRegressor
 
 from .common import print_table
 
-HALFLIVES = [10, 30, 100, 300, 1000, None]
+HALFLIVES = [3, 10, 30, 100, 300, 1000, None]
 
 
-def arrays(stream: Any, target: str | None = None) -> tuple[Any, Any]:
+def arrays(stream: Any) -> tuple[Any, Any]:
     rows, targets = zip(*stream, strict=True)
     numeric = [k for k, value in rows[0].items() if isinstance(value, int | float)]
     X = np.array([[row[k] for k in numeric] for row in rows], float)
-    return X, np.array([y[target] if target else y for y in targets], float)
+    return X, np.array(targets, float)
 
 
 def streams() -> dict[str, tuple[Any, Any]]:
@@ -74,4 +74,6 @@ def row(name: str, X: Any, y: Any) -> list[str]:
 
 def main() -> None:
     header = ["Stream", "Defaults", "Search", "River's best", "Which", "Ratio"]
-    print_table("Mean absolute error", header, (row(k, *s) for k, s in streams().items()))
+    print_table(
+        "Mean absolute error", header, (row(k, *s) for k, s in streams().items())
+    )

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import padasip
 
-from examples.echo_canceller import FILTERS, TAPS, babble, misalignment_db, room
-from skohbk import OHBKRegressor
+from examples.echo_canceller import FILTERS, TAPS, babble, cancel, misalignment_db, room
 
 from .common import against, best_times, print_table
 
@@ -22,9 +21,7 @@ def rows(sound: Any) -> Iterator[list[Any]]:
         final["padasip NLMS"] = nlms.w
 
     def ours(name: str) -> None:
-        model = OHBKRegressor(**FILTERS[name])
-        model.predict_then_fit(X, heard)
-        final[name] = model.coef_
+        final[name] = cancel(FILTERS[name], X, heard)[0].coef_
 
     times = best_times(theirs, *(lambda k=k: ours(k) for k in FILTERS), repeats=3)
     for (name, coef), seconds in zip(final.items(), times, strict=True):

@@ -57,7 +57,11 @@ def first_fits() -> Iterator[list[Any]]:
         ("`partial_fit`, noisy", "partial_fit", 1),
     ):
         with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", FIRST_FIT.format(method=method, noise=noise)]
+            command = [
+                sys.executable,
+                "-c",
+                FIRST_FIT.format(method=method, noise=noise),
+            ]
             env = os.environ | {"NUMBA_CACHE_DIR": cache}
             yield [
                 name,

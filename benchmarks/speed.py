@@ -60,7 +60,9 @@ def batches() -> Iterator[Row]:
         )
 
 
-def call_row(name: str, methods: list[str], calls: list[Any], target: float | None) -> Row:
+def call_row(
+    name: str, methods: list[str], calls: list[Any], target: float | None
+) -> Row:
     X, y, _ = dense_problem(5000, 50, noise=1.0)
     if isinstance(calls[0][0], pd.DataFrame):
         X = pd.DataFrame(X, columns=calls[0][0].columns)
@@ -74,7 +76,11 @@ def call_row(name: str, methods: list[str], calls: list[Any], target: float | No
 
     models = [m.partial_fit(X, y) for m in (OHBKRegressor(), stepped(), sgd())]
     times = best_times(*(partial(run, model) for model in models), repeats=5)
-    return [name, *(1e6 * t / len(calls) for t in times), against(times[2] / times[0], target)]
+    return [
+        name,
+        *(1e6 * t / len(calls) for t in times),
+        against(times[2] / times[0], target),
+    ]
 
 
 def small_calls() -> Iterator[Row]:
@@ -118,9 +124,7 @@ def main() -> None:
     header = ["Rows", "skohbk", "SGDRegressor", "`X @ w`", "Speed-up"]
     print_table("One large `partial_fit`, nanoseconds per row", header, batches())
     header = ["Call", "Defaults", "`exact=False`", "SGDRegressor", "Speed-up"]
-    print_table(
-        "Small calls, 50 features, noisy, microseconds", header, small_calls()
-    )
+    print_table("Small calls, 50 features, noisy, microseconds", header, small_calls())
     header = ["Layout", "`partial_fit`", "Speed-up", "Shuffled sweep", "Speed-up"]
     print_table(
         "Layouts, 400,000 x 50, plain step, nanoseconds per row", header, layouts()

@@ -53,7 +53,12 @@ def fit_rows() -> Iterator[list[Any]]:
 
 def prequential_rows() -> Iterator[list[Any]]:
     X, y, _ = dense_problem(50_000, 50, noise=1.0)
-    for settings in ({"exact": False}, {}, {"halflife": 999}, {"halflife": 999, "alpha": 1}):
+    for settings in (
+        {"exact": False},
+        {},
+        {"halflife": 999},
+        {"halflife": 999, "alpha": 1},
+    ):
         model = OHBKRegressor(**settings).partial_fit(X, y)
 
         def loop(model: Any = model) -> None:
@@ -61,15 +66,27 @@ def prequential_rows() -> Iterator[list[Any]]:
                 model.predict(X[k : k + 1])
                 model.partial_fit(X[k : k + 1], y[k : k + 1])
 
-        ours, looped = best_times(lambda m=model: m.predict_then_fit(X, y), loop, repeats=3)
+        ours, looped = best_times(
+            lambda m=model: m.predict_then_fit(X, y), loop, repeats=3
+        )
         name = ", ".join(f"`{key}={value}`" for key, value in settings.items())
         yield [name or "Defaults", 1e6 * ours / len(y), 1e3 * looped]
 
 
 def main() -> None:
-    header = ["Features", "Nanoseconds a row", "SGDRegressor", "With StandardScaler", "intelex"]
-    print_table("One `partial_fit`, then `coef_`: speed-ups", header, map(stream_row, TARGETS))
+    header = [
+        "Features",
+        "Nanoseconds a row",
+        "SGDRegressor",
+        "With StandardScaler",
+        "intelex",
+    ]
+    print_table(
+        "One `partial_fit`, then `coef_`: speed-ups", header, map(stream_row, TARGETS)
+    )
     header = ["Targets", "skohbk", "LinearRegression", "Speed-up"]
     print_table("`fit`, 200,000 x 50, milliseconds", header, fit_rows())
     header = ["Settings", "`predict_then_fit`", "A loop of one-row calls"]
-    print_table("Test then train, 50 features, microseconds a row", header, prequential_rows())
+    print_table(
+        "Test then train, 50 features, microseconds a row", header, prequential_rows()
+    )

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import FormatStrFormatter
 
 from skohbk import OHBKRegressor, convergence_curve, theory
 from skohbk.datasets import stream_uniform, stream_wdbc
@@ -79,14 +80,17 @@ def _coherence(figure: Any) -> None:
     errors = [_errors(_trials(10, 4000, low=low), [*settings.values()]) for low in lows]
     for label, by_trial in zip(settings, np.transpose(errors), strict=True):
         _band(ax, lows, by_trial, label=label)
-    ax.set(xlabel="epsilon", ylabel="Relative error after 4,000 rows", yscale="log")
+    ax.set(ylabel="Relative error after 4,000 rows", yscale="log")
+    ax.set_xlabel("Coherence, epsilon: the nearer 1, the more alike the rows")
     ax.set_title("U[epsilon, 1] rows, 50 features, 10 trials")
     ax.legend(loc="center right")
 
 
 def _lengths(figure: Any) -> None:
-    figure.set_size_inches(8, 6)
-    for ax, n in zip(figure.subplots(2, 2).flat, (50, 100, 500, 1000), strict=True):
+    figure.set_size_inches(9.5, 7)
+    for ax, n in zip(
+        figure.subplots(2, 2, sharex=True).flat, (50, 100, 500, 1000), strict=True
+    ):
         errors = _errors(_trials(10, 4000, n), [(beta,) for beta in BETAS])
         best = BETAS[_band(ax, BETAS, errors).argmin()]
         sample, _ = next(
@@ -97,13 +101,13 @@ def _lengths(figure: Any) -> None:
         ax.axvline(
             predicted, color="tab:red", ls="--", label=f"predicted, {predicted:.3f}"
         )
-        ax.set(
-            title=f"{n:,} features",
-            xlabel="beta",
-            yscale="log" if n < 500 else "linear",
-        )
-        ax.legend(loc="upper left", bbox_to_anchor=(0.12, 1), fontsize=8)
-    figure.supylabel("Relative error after 4,000 rows")
+        ax.set(title=f"{n:,} features", yscale="log")
+        if n >= 500:  # less than a decade, which has no powers of ten to label
+            ax.yaxis.set_minor_formatter(FormatStrFormatter("%.2g"))
+            ax.yaxis.set_major_formatter(FormatStrFormatter("%.2g"))
+        ax.legend(loc="upper left", bbox_to_anchor=(0.08, 1), fontsize=9, framealpha=1)
+    figure.supxlabel("beta")
+    figure.supylabel("Relative error after 4,000 rows (log scale)")
     figure.suptitle("U[0, 1] rows, 10 trials")
 
 
@@ -111,7 +115,7 @@ def _wisconsin(figure: Any) -> None:
     ax, signals = figure.subplots(), np.random.default_rng(0).normal(size=(21, 9))
     trials = [(x, list(stream_wdbc(signal=x, batch_size=699))) for x in signals]
     _convergence(ax, trials, [0.0, 0.1, 0.3, 0.5], every=10)
-    ax.set_title("Wisconsin rows, nine features, 21 planted signals")
+    ax.set_title("Wisconsin rows, nine features, 21 random signals")
 
 
 if __name__ == "__main__":

@@ -41,17 +41,17 @@ def main() -> None:
         size = write_files(Path(folder), n_files)
         print(f"{size / 1e9:.1f} GB of Parquet, two workers of {MEMORY_LIMIT / 1e9} GB")
         table = dd.read_parquet(folder)
-        X, y = table[FEATURES], table["y"]
         for parallel in (False, True):
             started = perf_counter()
             model = OHBKRegressor(random_state=0)
-            model = skohbk.dask.fit(model, X, y, parallel=parallel, n_rounds=1)
+            model = skohbk.dask.fit(model, table, "y", parallel=parallel)
             print(
                 f"parallel={parallel}: {model.n_samples_seen_:,} rows in "
                 f"{perf_counter() - started:.0f} s, largest coefficient error "
                 f"{np.abs(model.coef_ - SIGNAL).max():.4f}"
             )
-        print(f"Mean prediction: {skohbk.dask.predict(model, X).mean().compute():.4f}")
+        predictions = skohbk.dask.predict(model, table[FEATURES])
+        print(f"Mean prediction: {predictions.mean().compute():.4f}")
 
 
 if __name__ == "__main__":  # the workers import this file

@@ -8,7 +8,7 @@ from skohbk.plotting import ConvergenceDisplay
 
 signals = np.random.default_rng(0).normal(size=(21, 9))
 curves = {}
-print("Relative error after 699 rows, median over 21 planted signals:")
+print("Relative error after 699 rows, median over 21 random signals:")
 for beta in (0.0, 0.1, 0.3, 0.5):
     trials = curves[f"beta = {beta}"] = [
         convergence_curve(

@@ -5,7 +5,6 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 from skohbk import OHBKRegressor
@@ -16,8 +15,8 @@ PAPER = {"fit_intercept": False, "precondition": False, "average": False}
 FILTERS = {
     # alpha is NLMS's epsilon: it keeps the pauses from being fitted to the noise.
     "NLMS": {"beta": 0, "relaxation": 0.5, "alpha": 0.1, **PAPER},
-    "halflife, O(n)": {"fit_intercept": False, "exact": False, "halflife": 2000},
-    "halflife, exact": {"fit_intercept": False, "halflife": 2000},
+    # Up to 256 taps, this is recursive least squares with forgetting.
+    "halflife=2500": {"fit_intercept": False, "halflife": 2500},
 }
 
 
@@ -28,7 +27,9 @@ def babble(seconds: int = 10) -> Any:
         pitches = np.array([rng.uniform(300, 900), rng.uniform(1200, 2800)])
         poles = 0.85 * np.exp(2j * np.pi * pitches / RATE)
         length = rng.integers(RATE // 8, RATE // 3)
-        sound = lfilter([1], np.poly([*poles, *poles.conj()]).real, rng.normal(size=length))
+        sound = lfilter(
+            [1], np.poly([*poles, *poles.conj()]).real, rng.normal(size=length)
+        )
         pause = np.zeros(RATE // 3 if rng.random() < 0.25 else 0)
         syllables += [sound / sound.std() * np.hanning(length), pause]
     return 0.15 * np.concatenate(syllables)[: seconds * RATE]
@@ -45,6 +46,15 @@ def room(sound: Any, seed: int = 0) -> tuple[Any, Any, Any, Any]:
     return X, echo, echo + noise * rng.normal(size=len(echo)), paths
 
 
+def cancel(settings: dict[str, Any], X: Any, heard: Any) -> tuple[Any, Any]:
+    """Return the filter, and its estimate of the echo at each sample."""
+    # Until there are more samples than taps, least squares would fit the noise.
+    start, model = 4 * TAPS, OHBKRegressor(**{"alpha": 0.1} | settings)
+    first = model.predict_then_fit(X[:start], heard[:start])
+    model.set_params(alpha=settings.get("alpha", 0.0))
+    return model, np.append(first, model.predict_then_fit(X[start:], heard[start:]))
+
+
 def misalignment_db(estimate: Any, path: Any) -> float:
     return float(20 * np.log10(np.linalg.norm(estimate - path) / np.linalg.norm(path)))
 
@@ -54,17 +64,23 @@ def main() -> None:
     figure, ax = plt.subplots(figsize=(9, 4.2), layout="constrained")
 
     def draw(signal: Any, **style: Any) -> None:
-        power = uniform_filter1d(signal**2, RATE // 4) / echo.var()
-        ax.plot(np.arange(len(echo)) / RATE, 10 * np.log10(np.maximum(power, 1e-9)), **style)
+        power = (
+            np.convolve(signal**2, np.full(RATE // 4, 4 / RATE), "same") / echo.var()
+        )
+        ax.plot(
+            np.arange(len(echo)) / RATE, 10 * np.log10(np.maximum(power, 1e-9)), **style
+        )
 
     draw(echo, label="Echo, not cancelled", color="0.6")
     for name, settings in FILTERS.items():
-        model = OHBKRegressor(**settings)
-        draw(echo - model.predict_then_fit(X, heard), label=name)
+        model, estimated_echo = cancel(settings, X, heard)
+        draw(echo - estimated_echo, label=name)
         print(f"{name:16}misalignment {misalignment_db(model.coef_, paths[1]):.0f} dB")
     ax.axhline(-SIGNAL_TO_NOISE_DB, color="black", ls=":", label="Background noise")
     ax.axvline(len(echo) / RATE / 2, color="black", ls="--", label="The path changes")
-    ax.set(xlabel="Seconds", ylabel="Residual echo (dB, of the mean echo)", ylim=(-62, 10))
+    ax.set(
+        xlabel="Seconds", ylabel="Residual echo (dB, of the mean echo)", ylim=(-62, 10)
+    )
     ax.set_title(f"Echo cancelling with {TAPS} taps at {RATE // 1000} kHz")
     figure.legend(loc="outside right center")
     figure.savefig("echo_canceller.png", dpi=100)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import lsqr
 from skimage.data import shepp_logan_phantom
 from skimage.transform import iradon_sart, resize
 
-from skohbk import OHBKRegressor
+from skohbk import OHBKRecovery, OHBKRegressor
 
 SIZE = 128
 # Steps of the golden angle keep each view unlike the last few, as SART does for itself.
@@ -52,11 +52,13 @@ def kaczmarz(views: list[Any], sinogram: Any, passes: int, **settings: Any) -> P
             yield seconds, model.coef_
 
 
-def sart(views: list[Any], sinogram: Any) -> Progress:
+def sart(
+    views: list[Any], sinogram: Any, passes: int = 6, clip: Any = None
+) -> Progress:
     image, seconds = None, 0.0
-    for _ in range(6):
+    for _ in range(passes):
         started = perf_counter()
-        image = iradon_sart(sinogram.T, ANGLES, image)
+        image = iradon_sart(sinogram.T, ANGLES[: len(sinogram)], image, clip=clip)
         seconds += perf_counter() - started
         yield seconds, image.ravel().copy()
 
@@ -114,7 +116,41 @@ def main() -> None:
     images.suptitle("The best image of each method")
     images.savefig("tomography_images.png", dpi=90)
     curves.savefig("tomography_errors.png", dpi=100)
-    print("Saved tomography_images.png and tomography_errors.png")
+    draw_bad_scans(phantom, views, clean).savefig("tomography_recovery.png", dpi=90)
+    print("Saved tomography_images.png, tomography_errors.png, tomography_recovery.png")
+
+
+def draw_bad_scans(phantom: Any, views: list[Any], clean: Any) -> Any:
+    """Show what knowing the bounds, or doubting some rays, is worth."""
+    dead = clean.copy()
+    dead[:, [30, 47, 58, 75, 88, 101]] = 0
+    cases = {
+        "24 views": (clean[:24], 100, {"bounds": (0, 1)}),
+        "6 dead detectors": (dead, 30, {"bounds": (0, 1), "quantile": 0.93}),
+    }
+    figure = plt.figure(figsize=(11, 6.4), layout="constrained")
+    grid = figure.subplots(2, 4, subplot_kw={"xticks": [], "yticks": []})
+    for (case, (sinogram, sweeps, switches)), row in zip(
+        cases.items(), grid, strict=True
+    ):
+        model = OHBKRecovery(0, **switches, max_iter=sweeps, tol=None, random_state=0)
+        model.fit(scipy.sparse.vstack(views[: len(sinogram)]), sinogram.ravel())
+        passes = len(ANGLES) * 2 // len(sinogram)
+        results = {
+            "SART": sart(views, sinogram, passes),
+            "SART, clipped to the bounds": sart(views, sinogram, passes, clip=(0, 1)),
+            f"skohbk, {' and '.join(switches)}": [(0.0, model.coef_)],
+        }
+        show(row[0], phantom, "Phantom")
+        row[0].set_ylabel(case)
+        for (name, progress), ax in zip(results.items(), row[1:], strict=True):
+            best = min(
+                (x for _, x in progress), key=lambda x: np.linalg.norm(x - phantom)
+            )
+            error = np.linalg.norm(best - phantom) / np.linalg.norm(phantom)
+            print(f"{case:18}{name:29}error {error:.3f}")
+            show(ax, best, f"{name}\nerror {error:.3f}")
+    return figure
 
 
 def show(ax: Any, image: Any, title: str) -> None:

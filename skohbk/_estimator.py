@@ -167,7 +167,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def predict_then_fit(
         self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Floats:
-        """Do `partial_fit`, and return each row's prediction from before it was learned.
+        """Do `partial_fit`, and return each row's prediction from just before it.
 
         This equals a loop of one-row calls of `predict` and `partial_fit`, to rounding.
         It is how a stream is scored, and it is an adaptive filter's output.
@@ -329,8 +329,8 @@ def fitted_model(estimator: StreamingLinearModel) -> Model:
     model = estimator._model
     if model is None:
         raise NotFittedError(
-            f"This {type(estimator).__name__} instance is not fitted yet. Call 'fit' or "
-            "'partial_fit' first."
+            f"This {type(estimator).__name__} instance is not fitted yet. Call 'fit' "
+            "or 'partial_fit' first."
         )
     return model
 

@@ -118,7 +118,8 @@ def regressor_settings(model: Any) -> Settings:
 def recovery_settings(model: Any) -> RecoverySettings:
     """Check every parameter of an OHBKRecovery, and return those of the model."""
     beta, quantile = model.beta, model.quantile
-    require(model, "beta", is_number(beta) and 0 <= beta < 1, "a number in [0, 1)")
+    for name, value in (("beta", beta), ("smoothing", model.smoothing)):
+        require(model, name, is_number(value) and 0 <= value < 1, "a number in [0, 1)")
     valid = quantile is None or (is_number(quantile) and 0 < quantile <= 1)
     require(model, "quantile", valid, "None or a number in (0, 1]")
     require(model, "l1", is_size(model.l1), "a finite number >= 0")
@@ -132,6 +133,7 @@ def recovery_settings(model: Any) -> RecoverySettings:
         float(model.l1),
         *_bounds(model),
         bool(model.magnitudes),
+        float(model.smoothing),
     )
 
 

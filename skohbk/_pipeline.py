@@ -41,7 +41,8 @@ class StreamingPipeline(Pipeline):
     >>> from sklearn.preprocessing import OneHotEncoder
     >>> from skohbk import OHBKRegressor, StreamingPipeline
     >>> encoder = OneHotEncoder(categories=[["a", "b", "c"]])
-    >>> model = StreamingPipeline([("hot", encoder), ("fit", OHBKRegressor(exact=True))])
+    >>> regressor = OHBKRegressor(exact=True)
+    >>> model = StreamingPipeline([("hot", encoder), ("fit", regressor)])
     >>> model = model.partial_fit([["a"], ["b"]], [1, 2]).partial_fit([["c"]], [3])
     >>> model.predict([["c"], ["a"]]).round(6)
     array([3., 1.])
@@ -61,7 +62,7 @@ class StreamingPipeline(Pipeline):
     def partial_fit(
         self, X: Any, y: Any, sample_weight: Any = None, **params: Any
     ) -> Self:
-        """Transform a batch, and have the last step learn it. A failure changes nothing.
+        """Transform a batch, and have the last step learn it: all, or nothing.
 
         Parameters
         ----------

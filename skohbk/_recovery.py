@@ -42,6 +42,10 @@ class OHBKRecovery(StreamingLinearModel):
         Share of the full projection to take.
     fit_intercept : bool, default=False
         Whether to learn an intercept, to which `l1` and `bounds` do not apply.
+    smoothing : float in [0, 1), default=0.0
+        Memory of a moving average of the steps, along which momentum then pushes in
+        place of the last step. Near ``1 - 1 / n_features`` it keeps a `beta` of 0.9
+        stable, which pays on correlated columns.
     max_iter : int, default=5000
         Most sweeps over the data in `fit`.
     tol : float or None, default=1e-10
@@ -80,6 +84,7 @@ class OHBKRecovery(StreamingLinearModel):
         magnitudes: bool = False,
         relaxation: float = 1.0,
         fit_intercept: bool = False,
+        smoothing: float = 0.0,
         max_iter: int = 5000,
         tol: float | None = 1e-10,
         shuffle: Shuffle = True,
@@ -94,6 +99,7 @@ class OHBKRecovery(StreamingLinearModel):
         self.magnitudes = magnitudes
         self.relaxation = relaxation
         self.fit_intercept = fit_intercept
+        self.smoothing = smoothing
         self.max_iter = max_iter
         self.tol = tol
         self.shuffle = shuffle

@@ -188,7 +188,9 @@ def test_parallel_pools_summaries_from_one_read(settings):
         model.partial_fit(X[::2], y[::2]), expected.partial_fit(X[::2], y[::2])
 
 
-@pytest.mark.parametrize(("parallel", "exact"), [(False, True), (True, True), (True, False)])
+@pytest.mark.parametrize(
+    ("parallel", "exact"), [(False, True), (True, True), (True, False)]
+)
 def test_rounds_do_not_change_what_alpha_means(parallel, exact):
     X, y = raw_table(600)
     model = OHBKRegressor(alpha=50.0, exact=exact, random_state=0)

@@ -59,6 +59,24 @@ def test_with_every_switch_off_it_is_algorithm_1(form, beta):
     )
 
 
+def test_smoothed_momentum_follows_a_plain_loop_and_pays_on_correlated_columns():
+    X, _, signal = gaussian(3000, 30)
+    X = np.cumsum(X, axis=1)
+    x, drift = np.zeros((2, 31))
+    for a, target in zip(with_ones(X), X @ signal, strict=True):
+        step = (target - a @ x) / (a @ a) * a + 0.9 * drift
+        x, drift = x + step, 0.97 * drift + 0.03 * step
+    model = OHBKRecovery(0.9, smoothing=0.97, fit_intercept=True).partial_fit(
+        X, X @ signal
+    )
+    assert_allclose(parameters_of(model), x, atol=1e-10)
+    heavy_ball = OHBKRecovery(0.6, fit_intercept=True).partial_fit(X, X @ signal)
+    assert (
+        relative_error(model.coef_, signal)
+        < relative_error(heavy_ball.coef_, signal) / 10
+    )
+
+
 def test_quantile_bounds_and_magnitudes_follow_a_plain_loop():
     X, y, _ = gaussian(700, 5, noise=0.3)
     x, v, distances = np.zeros(5), np.zeros(5), []
@@ -99,8 +117,7 @@ def test_sparse_signal(method, n_rows):
 def test_default_momentum_is_safe_for_any_l1(l1, rows):
     X, signal = rows(3000, 100)[0], few_of(100, 5, 0)
     assert (
-        relative_error(OHBKRecovery(l1=l1).partial_fit(X, X @ signal).coef_, signal)
-        < 1
+        relative_error(OHBKRecovery(l1=l1).partial_fit(X, X @ signal).coef_, signal) < 1
     )
 
 
@@ -212,6 +229,7 @@ def test_in_the_search(method):
     [
         ("beta", ["adaptive", 1]),
         ("quantile", [0, 1.5, "median"]),
+        ("smoothing", [1, -0.1]),
         ("l1", [-1, np.inf]),
         ("magnitudes", [1]),
         ("bounds", [0, (1, 0), (np.nan, 1), (0, 1, 2), ("a", 1), (np.zeros(2), 1)]),

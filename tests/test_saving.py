@@ -53,7 +53,7 @@ def saved_models():
 
 @pytest.mark.parametrize(
     "name, saved, attributes, then, later, score", list(saved_models())
-)  # noqa: PT006
+)
 def test_models_of_every_format_open_whole_and_go_on(
     name, saved, attributes, then, later, score
 ):

@@ -19,7 +19,6 @@ from skohbk.datasets import load_wdbc
 
 from .support import gaussian, plain, raw_table, relative_error, snapshot, uniform
 
-
 WRAPPERS = {
     "bare": lambda model: model,
     "pipeline": lambda model: make_pipeline(MaxAbsScaler(), model),

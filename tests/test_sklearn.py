@@ -1,6 +1,5 @@
 """The estimators inside scikit-learn."""
 
-import pytest
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline

@@ -192,7 +192,7 @@ def _noisy_targets(model: Model) -> list[int]:
 
 
 def _publish(model: Model, batch: Batch, solved: list[int]) -> None:
-    """Pin the summary's solution for the `solved` targets, and the runs' for the rest."""
+    """Pin the summary's answer for the `solved` targets, and the runs' for others."""
     summary, settings = model.summary, model.settings
     assert summary is not None
     problem = settings.alpha, settings.fit_intercept

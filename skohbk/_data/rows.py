@@ -115,7 +115,8 @@ class Rows:
         """Yield the rows named by `order`, or all.
 
         `small` blocks fit in the cache. `compact` ones hold just their rows, and need
-        no order. `dense` ones are both, and never sparse. `canonical` ones have sorted indices and no duplicates.
+        no order. `dense` ones are both, and never sparse. `canonical` ones have sorted
+        indices and no duplicates.
         """
         sparse = self.sparse and not dense
         in_place = self._direct and (self.is_canonical or not canonical)

@@ -81,5 +81,7 @@ def _require_number(kind: type, name: str) -> None:
         require_real(np.dtype(complex), name)
     if issubclass(kind, str | bytes):
         raise not_numeric(name, str)
-    if issubclass(kind, (*_TIMES, list, tuple, np.ndarray)) or kind.__module__.startswith("pandas"):
+    if issubclass(
+        kind, (*_TIMES, list, tuple, np.ndarray)
+    ) or kind.__module__.startswith("pandas"):
         raise not_numeric(name, kind.__name__)

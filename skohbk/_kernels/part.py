@@ -4,6 +4,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+_LINE = 8  # doubles in a cache line
+
 
 class Part:
     """Base of every piece of state, which gives it copying, saving and loading.
@@ -70,6 +72,13 @@ def padded(head: Any, length: int) -> Any:
     array = np.zeros(length, head.dtype)
     array[: head.size] = head
     return array
+
+
+def aligned_zeros(n_rows: int, width: int) -> Any:
+    """Return a table that starts on a cache line, so that fewer reads straddle two."""
+    store = np.zeros(n_rows * width + _LINE)
+    start = -store.__array_interface__["data"][0] // store.itemsize % _LINE
+    return store[start : start + n_rows * width].reshape(n_rows, width)
 
 
 def require_intact(holds: Any, what: str) -> None:

@@ -10,6 +10,9 @@ For a row ``a`` with target ``y``::
 With `l1`, z moves on along the row until x satisfies it. Momentum does not carry that
 extra part, which is as long as the threshold and would throw x far beyond the signal.
 
+With smoothing, v decays more slowly and z takes only a share of it, `carry`; the rest of
+each step is taken at once. That is momentum along a moving average of the steps.
+
 Rows are CSR arrays, or, if `indices` and `indptr` are None, a dense table.
 """
 
@@ -84,23 +87,24 @@ def recover(
 
         step *= state.relaxation
         state.velocity = flushed(
-            state.beta * state.velocity + step * state.has_intercept
+            state.decay * state.velocity + step * state.has_intercept
         )
-        state.intercept += state.velocity
-        extra = 0.0
+        extra = (1.0 - state.carry) * step
         if state.l1 and step:
             row_of = (data, indices, begin, end)
-            extra = _exact_length(row_of, x, z, lower, upper, state, step, norm) - step
-            state.intercept += extra * state.has_intercept
-        if state.beta:
+            extra += _exact_length(row_of, x, z, lower, upper, state, step, norm) - step
+        state.intercept += state.carry * state.velocity + extra * state.has_intercept
+        if state.decay:
             for j in range(uint64(n)):
-                v[j] = flushed(state.beta * v[j])
+                v[j] = flushed(state.decay * v[j])
             for k in range(begin, end):
                 j = _column(indices, k, begin)
                 v[j] += step * load(0.0, data, k)
                 z[j] += extra * load(0.0, data, k)
             for j in range(uint64(n)):
-                z[j], x[j] = _settle(z[j] + v[j], state.l1, lower[j], upper[j])
+                z[j], x[j] = _settle(
+                    z[j] + state.carry * v[j], state.l1, lower[j], upper[j]
+                )
         elif step:  # without momentum, only the row's own columns move
             for k in range(begin, end):
                 j = _column(indices, k, begin)

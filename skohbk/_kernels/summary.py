@@ -7,6 +7,7 @@ registers, so that where a batch ends changes no bit of the result.
 Vectors hold the features, then the targets, then zeros. `products` has a row for each
 feature, valid from the diagonal on. The mean is kept in two parts, `mean` and what
 rounding left out of it, or it would stop following a long stream of timestamps.
+The buffer is laid out in strips of four columns, so that a tile reads it in order.
 """
 
 from math import sqrt
@@ -55,7 +56,7 @@ def centre_row(
     summary.weight += weight
     summary.rows += 1.0
     share = weight / summary.weight
-    by = (share, sqrt(share * earlier), place * buffer.shape[1])
+    by = (share, sqrt(share * earlier), place * LANES, buffer.shape[0])
     for j in range(0, n - n % LANES, LANES):
         prefetch(X, (row + buffer.shape[0]) * n + j)
         _centre(load(wide(0.0), X, row * n + j), j, moments, buffer, by)
@@ -69,35 +70,36 @@ def centre_row(
 
 @helper
 def _centre(value: Any, j: int, moments: Floats, out: Floats, by: Any) -> None:
-    width, (share, root, start) = moments.shape[1], by
+    width, (share, root, start, height) = moments.shape[1], by
     mean, rest = load(value, moments, j), load(value, moments, width + j)
     gap = (value - mean) - rest
     move = fma(share, gap, rest)
     store(moments, j, mean + move)
     store(moments, width + j, move - ((mean + move) - mean))
-    store(out, start + j, root * gap)
+    store(out, (j & -LANES) * height + start + (j & (LANES - 1)), root * gap)
     add_product(moments, 2 * width + j, root * gap, root * gap)
 
 
 @helper
 def add_buffer(products: Any, buffer: Any, count: int) -> None:
     """Add the outer products of the buffer's first `count` rows."""
-    width, like = products.shape[1], wide(0.0)
+    height, width, like = buffer.shape[0], products.shape[1], wide(0.0)
     for i in range(0, len(products), TILE_ROWS):
         for j in range(i, width - TILE_COLUMNS + 1, TILE_COLUMNS):
             corner = i * width + j
             a, b = _pair(products, corner), _pair(products, corner + width)
             c = _pair(products, corner + 2 * width)
             d = _pair(products, corner + 3 * width)
-            for row in range(0, count * width, width):
+            for k in range(0, count * LANES, LANES):
+                down, left = i * height + k, j * height + k
                 across = (
-                    load(like, buffer, row + j),
-                    load(like, buffer, row + j + LANES),
+                    load(like, buffer, left),
+                    load(like, buffer, left + LANES * height),
                 )
-                a = _add(a, load(0.0, buffer, row + i), across)
-                b = _add(b, load(0.0, buffer, row + i + 1), across)
-                c = _add(c, load(0.0, buffer, row + i + 2), across)
-                d = _add(d, load(0.0, buffer, row + i + 3), across)
+                a = _add(a, load(0.0, buffer, down), across)
+                b = _add(b, load(0.0, buffer, down + 1), across)
+                c = _add(c, load(0.0, buffer, down + 2), across)
+                d = _add(d, load(0.0, buffer, down + 3), across)
             _put(products, corner, a)
             _put(products, corner + width, b)
             _put(products, corner + 2 * width, c)

@@ -27,9 +27,9 @@ _LONGEST_STEP = 1.5  # projections; at 2, a step would gain nothing
 # A little keeps quiet rows from being fitted to their noise. Growing without limit, it
 # turns the 1 / |row|^2 weighting of projections into least squares.
 _TRACKING_TEMPER = 0.5
-# A coefficient that was learned while its column hardly varied can be absurd at the true
-# scale. It is dropped if the column's variance has grown by this factor, and it now
-# sways predictions this many times as much as the targets vary.
+# A coefficient that was learned while its column hardly varied can be absurd at the
+# true scale. It is dropped if the column's variance has grown by this factor, and it
+# now sways predictions this many times as much as the targets vary.
 _GROWN, _ABSURD = 4 / 3, 1.1
 # Behind a summary, an average has only to notice if the noise ends. From this age on it
 # takes one row in so many: a prime, so as not to keep step with the period of a table.
@@ -61,7 +61,7 @@ class GuardedStep(Part):
     arrays = ("coef",)
 
     def __init__(self, n_features: int, columns: Indices | None) -> None:
-        """Start at zero: for dense rows, or for sparse ones that have used `columns`."""
+        """Start at zero: for dense rows, or sparse ones that have used `columns`."""
         super().__init__()
         is_sparse = columns is not None
         self.coef, self.averager = np.zeros(n_features), Averager(n_features)
@@ -190,14 +190,9 @@ class GuardedStep(Part):
             still_valid = kept.min(initial=1.0)  # of the norms so far
             self.load_sum *= still_valid
             self.load_rows *= still_valid
-            if averager.is_on or is_new:
-                sways = coef**2 * moments.variance
-                is_absurd = sways > _ABSURD**2 * moments.target_variance
-                dropped = np.where(is_absurd & (_GROWN * kept < 1), coef, 0.0)
-                coef, intercept = (
-                    coef - dropped,
-                    intercept + float(moments.mean @ dropped),
-                )
+            coef, intercept = _without_absurd(
+                coef, intercept, moments, _GROWN * kept < 1
+            )
             # Least squares passes through the mean measurement. Holding the iterate
             # there keeps a free intercept from absorbing the trend of ordered rows.
             self.is_anchored = averager.is_on and self.has_intercept
@@ -228,6 +223,9 @@ class GuardedStep(Part):
         """Refresh for a packed row that lies far outside the frozen scales."""
         before, scaler = self.scaler.moments(), self.scaler
         if before and not self.averager.is_on:
+            self.place(
+                *_without_absurd(*self._iterate(self.columns), pool(before, row), True)
+            )
             # A tracker must soon forget the row, and so must its scales. If more such
             # rows follow, the scales catch up geometrically.
             squares = before.variance * before.weight / row.weight
@@ -318,3 +316,11 @@ class GuardedStep(Part):
             require_intact(arrays[1][: step.used].all(), "the scales")
             step.sparse.write(*(array[: step.used] for array in arrays))
         return step
+
+
+def _without_absurd(
+    coef: Floats, intercept: float, moments: Moments, is_suspect: Any
+) -> Linear:
+    is_absurd = coef**2 * moments.variance > _ABSURD**2 * moments.target_variance
+    dropped = np.where(is_absurd & is_suspect, coef, 0.0)
+    return Linear(coef - dropped, intercept + float(moments.mean @ dropped))

@@ -24,8 +24,8 @@ class HeavyBall(Part):
     """Algorithm 1, on dense or sparse rows.
 
     For dense rows, `table` has a row of coefficients and a row of velocities. For
-    sparse ones it has a row for each feature, which the sparse kernel describes. `survey` holds
-    the first dense row, and the sums and squares of the first rows about it.
+    sparse ones it has a row for each feature, which the sparse kernel describes.
+    `survey` holds the first dense row, and the first rows' sums and squares about it.
     """
 
     beta: float = 0.0
@@ -145,7 +145,7 @@ class HeavyBall(Part):
         monitor.open_account(float(length), self.relaxation, slack)
 
     def end_window(self, monitor: Monitor, is_progressing: bool) -> None:
-        """Renew the divergence check. Adaptive momentum rests while nothing is gained."""
+        """Renew the divergence check. Adaptive momentum rests unless it is gaining."""
         credit = monitor.credit
         self.open_account(monitor)
         monitor.credit = min(credit, monitor.credit)

@@ -10,7 +10,7 @@ from .model import Model
 
 
 class Share(NamedTuple):
-    """What some rows taught a model, with a row of `mean` and moments for each target."""
+    """What some rows taught a model. `mean` and `moments` are by target."""
 
     leader: Model  # one of the models, whose safeguards the merged one takes over
     leader_weight: float  # of the rows behind it alone

@@ -30,7 +30,9 @@ def predict_and_learn(
     for rows in stretches:
         if rows is not None and not weights[rows[0]]:
             signed = products.predict(batch.rows, model.estimate().models, rows)
-            out[:, rows] = abs(signed) if getattr(model.settings, "magnitudes", 0) else signed
+            out[:, rows] = (
+                abs(signed) if getattr(model.settings, "magnitudes", 0) else signed
+            )
             continue
         for block in model.blocks(batch, rows):
             rest = block

@@ -26,7 +26,8 @@ _NONLINEAR_SLACK = 1e3
 class RecoveryRun(Part):
     """The state that `_kernels.recovery` describes, with the methods of `Run`."""
 
-    beta: float = 0.0
+    decay: float = 0.0  # these two are beta and 1, unless the momentum is smoothed
+    carry: float = 1.0
     relaxation: float = 1.0
     quantile: float = 1.0
     l1: float = 0.0
@@ -71,11 +72,10 @@ class RecoveryRun(Part):
             or (clipped != self.x).any()
         ):
             self.x, self.z = clipped, clipped + settings.l1 * np.sign(clipped)
-        self.beta, self.relaxation, self.l1 = (
-            settings.beta,
-            settings.relaxation,
-            settings.l1,
-        )
+        self.relaxation, self.l1 = settings.relaxation, settings.l1
+        pushed = settings.beta * (1 - settings.smoothing)
+        self.decay = settings.beta and settings.smoothing + pushed
+        self.carry = pushed / self.decay if self.decay else 1.0
         self.quantile, self.magnitudes = settings.quantile or 1.0, settings.magnitudes
         self.has_intercept = settings.fit_intercept
         if not settings.fit_intercept:
@@ -88,13 +88,15 @@ class RecoveryRun(Part):
         length = (
             self.x @ self.x + self.v @ self.v + self.intercept**2 + self.velocity**2
         )
-        is_linear = not (self.l1 or self.magnitudes or self.quantile < 1)
+        is_linear = not (
+            self.l1 or self.magnitudes or self.quantile < 1 or self.carry < 1
+        )
         is_linear &= bool(np.isinf([self.lower, self.upper]).all())
         self.monitor.open_account(
             float(length), self.relaxation, SLACK if is_linear else _NONLINEAR_SLACK
         )
         # Only momentum diverges. Bounds that exclude zero leave a lasting residual.
-        if not self.beta or (self.lower > 0).any() or (self.upper < 0).any():
+        if not self.decay or (self.lower > 0).any() or (self.upper < 0).any():
             self.monitor.close_account()
 
     def copy(self, live: int | None = None) -> Self:
@@ -134,7 +136,7 @@ class RecoveryRun(Part):
 
     def checkpoint(self, columns: Indices, n_rows: int) -> Callable[[], None] | None:
         """Return how to undo sparse rows, if they can change only their `columns`."""
-        if self.beta or n_rows >= self.room(True):
+        if self.decay or n_rows >= self.room(True):
             return None
         whole = (self.numbers, self.monitor.numbers, self.distances)
         return restorer(

@@ -23,7 +23,7 @@ _RESEMBLANCE = 0.5  # correlation of neighbours; without it, a bad moment will p
 
 
 def require_absent(before: "Model", after: "Model", batch: Batch) -> None:
-    """Raise if a batch left the paper's step far worse than zero, by momentum's fault."""
+    """Raise if momentum left the paper's step far worse than zero on a batch."""
     settings, rows = after.settings, batch.rows
     if rows.sparse or rows.n_rows < _SAMPLE or not isinstance(settings, Settings):
         return

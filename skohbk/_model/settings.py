@@ -60,6 +60,7 @@ class RecoverySettings(NamedTuple):
     lower: bytes
     upper: bytes
     magnitudes: bool
+    smoothing: float
 
     @property
     def is_regularised(self) -> bool:

@@ -71,7 +71,7 @@ class Shortcut:
         return is_small and len(model.runs) == 1 and batch.weights is None
 
     def learn(self, X: Any, y: Any) -> bool:
-        """Learn in place; or change nothing and return False, for the long way round."""
+        """Learn in place; or change nothing, and return False."""
         if type(X) is not np.ndarray or X.dtype is not _DOUBLE or not X.flags.carray:
             X = _doubles(X)
         if type(y) is not np.ndarray or y.dtype is not _DOUBLE or not y.flags.carray:

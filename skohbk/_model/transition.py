@@ -71,5 +71,7 @@ def make_step(
         step.refresh(packed, settings.alpha, steps, legacy.is_unscaled)
     if average and mode.averaged and not (legacy.is_unscaled and mode.preconditioned):
         intercept = settings.fit_intercept * average.intercept
-        step.averager.rest_on(Linear(step.packed(average.coef), intercept), legacy.age, legacy.averager)
+        step.averager.rest_on(
+            Linear(step.packed(average.coef), intercept), legacy.age, legacy.averager
+        )
     return step

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from .._kernels.part import padded
+from .._kernels.part import aligned_zeros, padded
 from .._kernels.sparse import COEF, HOT_WIDTH, METRIC, PLACE, PULL
 from .._types import Floats, Indices
-
-_LINE = 64  # bytes
 
 
 class UsedColumns:
@@ -17,9 +15,7 @@ class UsedColumns:
 
     def __init__(self, n_features: int, columns: Indices) -> None:
         self.columns = padded(columns.astype(np.int32), n_features)
-        store = np.zeros(HOT_WIDTH * n_features + _LINE)
-        start = -store.ctypes.data % _LINE // store.itemsize
-        self.hot = store[start:][: HOT_WIDTH * n_features].reshape(-1, HOT_WIDTH)
+        self.hot = aligned_zeros(n_features, HOT_WIDTH)
 
     def copy(self, used: int) -> "UsedColumns":
         """Return a copy of the first `used` columns."""
@@ -31,7 +27,7 @@ class UsedColumns:
         return twin
 
     def places(self, columns: Indices) -> Indices:
-        """Return the places of columns in the list, or -1 for those that are not in it."""
+        """Return the places of columns in the list, or -1 for those not in it."""
         return self.hot[columns, PLACE].astype(np.int64) - 1
 
     def read(self, columns: Indices, aside: float) -> Floats:

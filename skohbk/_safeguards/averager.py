@@ -41,7 +41,9 @@ class Averager(Part):
         super().__init__()
         self.coef, self.column_weights = np.zeros(n_features), np.zeros(n_features)
 
-    def rest_on(self, model: Linear, age: float, like: "Averager | None" = None) -> None:
+    def rest_on(
+        self, model: Linear, age: float, like: "Averager | None" = None
+    ) -> None:
         """Become the average of `age` iterates at `model`, weighted `like` another."""
         used = model.coef.size
         self.age, self.weight = age, age * (age + 1) / 2

@@ -146,7 +146,7 @@ class Monitor(Part):
         return max(SURVEY_ROWS, int(per_unknown * self.dimension))
 
     def limit_dimension(self, rank: float) -> None:
-        """Note that only `rank` unknowns can be learned, so verdicts can come sooner."""
+        """Note that only `rank` unknowns can be learned, so verdicts come sooner."""
         if rank < self.dimension:
             self.dimension = rank
             self.window_end = min(self.window_end, self.steps + self.shortest_window())

@@ -12,14 +12,15 @@ import numpy as np
 
 from .._data.moments import Moments
 from .._kernels import solve, summary
-from .._kernels.part import Part
+from .._kernels.part import Part, aligned_zeros
 from .._kernels.simd import LANES
 from .._kernels.step import SMALLEST_SQUARE, TINY
 from .._types import Floats
 
-_BUFFER_ROWS = 32  # enough to pay for loading a tile, and few enough for the cache
-# To forget, each row weighs more than the last. After so many doublings, all weights are
-# scaled back; but silence fades the features only so far, so the model outlasts it.
+# Enough to pay for loading a tile; not 64, or the strips would collide in the cache.
+_BUFFER_ROWS = 62
+# To forget, each row weighs more than the last. After so many doublings, all weights
+# are scaled back; but silence fades the features only so far, so the model outlasts it.
 _DOUBLINGS, _FAINTEST = 32, 1e-270
 _LARGEST_ROOT = 1e150  # of a sum of squares
 PREDICTION, MISFIT, VARIANCE, TARGET_MEAN = range(4)  # the log of `predict_and_add`
@@ -85,7 +86,7 @@ class Summary(Part):
 
     def buffer(self, n_rows: int) -> Floats:
         """Return scratch space for adding so many rows."""
-        return np.zeros((min(n_rows, _BUFFER_ROWS), self.products.shape[1]))
+        return aligned_zeros(min(n_rows, _BUFFER_ROWS), self.products.shape[1])
 
     @property
     def room(self) -> float:
@@ -166,7 +167,7 @@ class Summary(Part):
         return Solution(coef, intercept, misfit, variance, mean, *triangle, self.weight)
 
     def independence(self, alpha: float, fit_intercept: bool) -> float:
-        """Return the least share of a feature's squares that those before leave over."""
+        """Return the least share of a feature that those before it leave over."""
         factor, _, work, vectors = self._scratch()
         state = self.record, self.moments, self.products
         return float(

@@ -92,7 +92,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     best_beta_ : float or "adaptive"
         The winner, or the current leader of a stream.
     best_params_ : dict
-        The same, under the estimator's name for it, and the winner's `param_grid` values.
+        The same, under the estimator's name for it, with its `param_grid` values.
     best_score_ : float
         Its mean held-out score. On a stream: minus its typical recent absolute error.
     best_index_ : int
@@ -251,8 +251,8 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
         No rows are kept, and how the stream is cut does not change the result.
         `scoring`, `cv` and `budget` play no part. After `fit`, or a change of `betas`,
-        `param_grid` or the estimator's parameters, all candidates go on from the current
-        winner.
+        `param_grid` or the estimator's parameters, all candidates go on from the
+        current winner.
 
         Parameters
         ----------

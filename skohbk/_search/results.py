@@ -122,7 +122,7 @@ def remark(field: Field, ranking: Ranking) -> tuple[str, str] | None:
         )
     if len(numbers) > 1 and beta == max(numbers):
         return "edge", (
-            f"The best beta, {beta}, is at the upper edge of the grid. A larger one may "
-            "converge faster still: extend betas."
+            f"The best beta, {beta}, is at the upper edge of the grid. A larger one "
+            "may converge faster still: extend betas."
         )
     return None

@@ -66,8 +66,8 @@ def _as_columns(values: Any, name: str, X: Any) -> Columns | None:
     columns = list(getattr(X, "columns", ()))
     if missing := [one for one in names if one not in columns]:
         raise ValueError(
-            f"{name} names {missing}, which X does not have. X must be a Dask DataFrame "
-            f"with such a column; its columns are {columns}."
+            f"{name} names {missing}, which X does not have. X must be a Dask "
+            f"DataFrame with such a column; its columns are {columns}."
         )
     return Columns(values)
 
@@ -90,8 +90,8 @@ def _require_repeatable(X: Any, values: Any, name: str) -> None:
     if _shuffles(X) == _shuffles(values):
         return
     message = (
-        f"X and {name} do not come from the same run of a shuffle, merge or sort, which "
-        f"orders the rows differently each time. {_ADVICE.format(name=name)}"
+        f"X and {name} do not come from the same run of a shuffle, merge or sort, "
+        f"which orders the rows anew each time. {_ADVICE.format(name=name)}"
     )
     kinds = {*_operations(X).values(), *_operations(values).values()}
     if not kinds & {"SortValues", "SetIndex"}:
@@ -181,7 +181,7 @@ def unpack(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any] | None:
 
 
 def _matching(X: Any, values: Any, name: str) -> Any:
-    """Return the values for the rows of `X`, unless they are visibly those of others."""
+    """Return the values for the rows of `X`, unless they are visibly not theirs."""
     if isinstance(values, Columns):
         return X[values.names]
     compares = _is_pandas(X)
@@ -197,7 +197,8 @@ def _matching(X: Any, values: Any, name: str) -> Any:
     if X.shape[0] != values.shape[0]:
         raise ValueError(
             f"X and {name} are misaligned: a partition has {X.shape[0]} rows of one "
-            f"and {values.shape[0]} of the other. {advice} Arrays need known chunk sizes."
+            f"and {values.shape[0]} of the other. {advice} Or give them known chunk "
+            "sizes."
         )
     if compares and _is_pandas(values) and not X.index.equals(values.index):
         raise ValueError(

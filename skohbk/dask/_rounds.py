@@ -1,4 +1,4 @@
-"""Learn from all partitions at once, and merge in a tree. No task changes its inputs."""
+"""Learn from all partitions at once, and merge in a tree. No task changes an input."""
 
 from dataclasses import dataclass
 from functools import reduce

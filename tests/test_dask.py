@@ -280,16 +280,18 @@ def test_masks_and_bad_indices_are_noticed(parallel):
         )
 
 
-def test_graph_in_order_grows_linearly():
+def test_many_partitions_in_order_take_memory_in_proportion(monkeypatch):
+    monkeypatch.setattr(skohbk.dask._in_order, "_STAGE", 30)
     peaks = []
-    for count in (10, 100, 400):
-        lazy = chunked(*uniform(2 * count, 2)[:2], 2)
-        with dask.config.set(scheduler=lambda graph, keys, **_: [plain()]):
-            tracemalloc.start()
-            skohbk.dask.fit(plain(), *lazy)
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
-    assert peaks[2] < 6 * peaks[1]
+    for count in (5, 150, 600):
+        X, y, _ = uniform(2 * count, 2)
+        lazy = chunked(X, y, 2)
+        tracemalloc.start()
+        model = skohbk.dask.fit(plain(), *lazy)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert_array_equal(model.coef_, plain().partial_fit(X, y).coef_)
+    assert peaks[2] < 5 * peaks[1]
 
 
 @each_way

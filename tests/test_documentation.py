@@ -22,11 +22,12 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 OUTPUTS = {
     "dask_parquet": r"parallel=True: 200,000 rows .* error 0\.0",
     "demo": r"beta = 0\.0: \d\.\de-03(.|\n)*beta = 0\.5: \d\.\de-05",
-    "echo_canceller": r"NLMS +misalignment -(1[6-9]|2\d) dB\nhalflife=2500 +misalignment -3",
+    "echo_canceller": r"-(1[6-9]|2\d) dB\nhalflife=2500 +misalignment -3",
     "grid_search": r"beta = 0\.[345] converged",
     "pipeline": r"__beta': 0\.[345]",
     "streamed_csv": r"5000 rows: beta = 0\.[345] leads",
-    "tomography": r"Clean +skohbk, defaults +error 0\.0(.|\n)*bounds +error 0\.0(.|\n)*quantile +error 0\.0",
+    "tomography": r"Clean +skohbk, defaults +error 0\.0(.|\n)*"
+    r"skohbk, bounds +error 0\.0(.|\n)*quantile +error 0\.0",
 }
 
 

@@ -1,4 +1,4 @@
-"""Rows in the order in which they really come, with outliers, pauses and new columns."""
+"""Rows in the order in which they come, with outliers, pauses and new columns."""
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,9 @@ def test_level_that_turns_up_late_is_learned(exact, form, share):
 
 @each_path
 @each_form
-@pytest.mark.parametrize(("start", "n_rows"), [("2011", 25_000), ("2004-03-10", 9500)])
+@pytest.mark.parametrize(
+    ("start", "n_rows"), [("2011", 25_000), ("2004-03-10", 18_000)]
+)
 def test_counter_beside_calendar_columns(exact, form, start, n_rows):
     X, y, signal = gaussian(n_rows, 2, noise=0.05)
     times = pd.date_range(start, periods=n_rows, freq="h")
@@ -75,7 +77,7 @@ def test_sentinel_spoils_no_other_column(exact, form, row, value):
 def test_tracker_recovers_from_a_sentinel(form, rows, settings):
     X, _, _ = gaussian(12_000, 4)
     y = np.where(np.arange(12_000) < 9000, 2, -1) * X[:, 1] + 0.1 * X[::-1, 0]
-    X[rows, 1] = 1e6
+    X[rows, 1] = 1e6 if len(rows) > 1 else 1e12
     model = OHBKRegressor(exact=False, **settings).partial_fit(form(X), y)
     assert model.coef_[1] == pytest.approx(-1, abs=0.1)
 

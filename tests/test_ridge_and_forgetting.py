@@ -146,9 +146,9 @@ def test_steps_forget_a_noiseless_signal_at_the_half_life():
 
 
 def test_scales_are_forgotten_too():
-    X, _, signal = gaussian(60_000, 3)
-    X[:2000, 0] *= 1000
-    y = X @ signal * np.where(np.arange(60_000) < 58_000, 1, -1) + 0.1 * np.roll(
+    X, _, signal = gaussian(200_000, 3)
+    X[:3000, 0] *= 1000
+    y = X @ signal * np.where(np.arange(200_000) < 199_000, 1, -1) + 0.1 * np.roll(
         X[:, 1], 9
     )
     model = OHBKRegressor(halflife=100, exact=False).partial_fit(X, y)

@@ -52,7 +52,7 @@ def saved_models():
 
 
 @pytest.mark.parametrize(
-    "name, saved, attributes, then, later, score", list(saved_models())
+    ("name", "saved", "attributes", "then", "later", "score"), list(saved_models())
 )
 def test_models_of_every_format_open_whole_and_go_on(
     name, saved, attributes, then, later, score

@@ -10,8 +10,8 @@ For a row ``a`` with target ``y``::
 With `l1`, z moves on along the row until x satisfies it. Momentum does not carry that
 extra part, which is as long as the threshold and would throw x far beyond the signal.
 
-With smoothing, v decays more slowly and z takes only a share of it, `carry`; the rest of
-each step is taken at once. That is momentum along a moving average of the steps.
+With smoothing, v decays more slowly and z takes only a share of it, `carry`; the rest
+of each step is taken at once. That is momentum along a moving average of the steps.
 
 Rows are CSR arrays, or, if `indices` and `indptr` are None, a dense table.
 """

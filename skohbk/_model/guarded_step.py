@@ -185,9 +185,10 @@ class GuardedStep(Part):
         scaler, averager = self.scaler, self.averager
         if moments is not None:
             coef, intercept = self._iterate(self.columns)
+            is_doubtful = is_new or (not self.sparse and scaler.lost_columns().any())
             kept = scaler.freeze(moments, alpha) * (not is_new)
             averager.discount_columns(kept)
-            still_valid = kept.min(initial=1.0)  # of the norms so far
+            still_valid = kept.min(initial=1.0) ** 2  # loads are weighted by themselves
             self.load_sum *= still_valid
             self.load_rows *= still_valid
             coef, intercept = _without_absurd(
@@ -204,8 +205,8 @@ class GuardedStep(Part):
                     coef += intercept / (1 + scaler.centre_norm) * pull
                 averager.rest_on(Linear(0 * coef, 0.0), age=0)
                 self.typical_load = 0.0
-                if not averager.is_on:  # a tracker must not keep what it could not vet
-                    scaler.clear_sums()
+            if is_doubtful and not averager.is_on:
+                scaler.clear_sums()  # a tracker must not keep what it could not vet
             self.place(coef, intercept)
         self.refreshed_at = steps
         scaler.schedule(steps)

@@ -103,6 +103,8 @@ class Run:
             row = self.step.moments_of_row(*block.row(position), y[position], weight)
             self.step.absorb_surprise(row, self.settings.alpha, self.monitor.steps)
             return
+        if self.mode != PLAIN:  # it has no momentum to blame, so a square overflowed
+            raise out_of_range()
         if why == status.DIVERGED and not is_reckless(self.settings):
             self.monitor.take_level()
             self._follow(Verdict.STALLED)

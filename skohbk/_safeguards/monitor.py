@@ -21,7 +21,9 @@ _WINDOW_PER_UNKNOWN, _MANY = 5, 64
 # Windows lengthen with the calm before them, so that Python costs next to nothing.
 _CALM_SHARE, _LONGEST_WINDOW = 1 / 4, 1 << 16
 _CENSUS_ROWS = 256  # sparse rows after which columns have had the chance to recur
-_SLACK = 3.0  # the most that a lucky window may be followed by a higher one
+# A lucky window may be followed by one this much higher, but by no more than so many
+# windows' worth of progress.
+_SLACK, _COASTING_WINDOWS = 3.0, 2.5
 _JUMP = 100.0  # a level this much above the last is a new signal, and not yet a stall
 _GROWTH = 1.25  # and this much is more than chance
 # The noise has ended if the level is this far below its start and the targets' spread.
@@ -198,8 +200,9 @@ class Monitor(Part):
 
         self.open_window()
         length = self.window_end - self.window_start
-        required = REQUIRED_RATE * min(length / self.dimension, self._windows(length))
-        slack = min(_SLACK, exp(min(1.0, required)) ** 2.5)
+        required = REQUIRED_RATE * length / self.dimension
+        # Where a window demands little, it must not coast on its luck for long.
+        slack = exp(min(log(_SLACK), _COASTING_WINDOWS * required))
         start = min(self.level_to_beat, slack * level) if is_progress else level
         if previous == inf and mean_is_free:
             start = min(level, self.spread)
@@ -213,9 +216,6 @@ class Monitor(Part):
         if is_progress:
             return Verdict.PROGRESSING
         return Verdict.GROWING if level > _GROWTH * previous else Verdict.STALLED
-
-    def _windows(self, length: float) -> float:
-        return _WINDOW_PER_UNKNOWN * length / SURVEY_ROWS
 
     def note_new_mode(self, is_averaged: bool) -> None:
         """Look again soon, and remember the level at which an average began."""

@@ -8,6 +8,7 @@ refreshes, while the kernels gather the moments for the next.
 """
 
 from math import inf
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from .monitor import SURVEY_ROWS
 # squared entry: 1 for standardised columns, 1/4 for U[0, 1]. Below this, it must stall.
 _HOPELESS_RATE = 0.02
 _JITTER = 64 * EPS  # a column that varies by less than this of its mean is constant
+_CANCELLED = 1e-13  # a difference below this share of its terms is rounding
 # A surprise is a row so long that it could by itself double a column's squares, beyond
 # this many times the usual length.
 _SURPRISE = 4.0
@@ -32,9 +34,9 @@ _WORK_PER_COLUMN, _ADVANCE = 16.0, 65536.0
 # After this many rows, the average is judged on a sample, and sparse moments are
 # gathered from it too. Its share falls to this.
 _SETTLED_ROWS, _LEAST_SHARE = 1024, 1 / 32
-# Sparse rows are centred implicitly, which cancels: a squared scale must be this share
-# of the squared mean, or the larger one if the column is constant.
-_LEAST_SPARSE_SCALE, _CONSTANT_SPARSE_SCALE, _SPARSE_JITTER = 1e-10, 1e-4, 1e-13
+# Sparse rows are centred implicitly, which cancels. A variance below the first share of
+# the squared mean is lost in that, so the column counts as constant, at the second.
+_SPARSE_JITTER, _CONSTANT_SPARSE_SCALE = 1e-13, 1e-4
 _TYPICAL_COLUMNS = 1000  # enough for a median
 _BARELY_SEEN = 4  # rows; fewer say little about a column's scale
 
@@ -79,8 +81,7 @@ def _sparse_scales(moments: Moments) -> Floats:
     seen = stored_square > SMALLEST_SQUARE
     typical = np.median(stored_square[seen][:_TYPICAL_COLUMNS]) if seen.any() else 1.0
     constant = variance < _SPARSE_JITTER * mean_square
-    least = np.where(constant, _CONSTANT_SPARSE_SCALE, _LEAST_SPARSE_SCALE)
-    scale = np.maximum(variance, least * mean_square)
+    scale = np.where(constant, _CONSTANT_SPARSE_SCALE * mean_square, variance)
     barely_seen = ~seen | (density * moments.rows < _BARELY_SEEN)
     scale = np.where(barely_seen, np.maximum(stored_square, typical) * density, scale)
     # Halfway between the column's variance, by which a rare column would soak up its
@@ -151,10 +152,18 @@ class Scaler(Part):
         mean, density = offset, self.presence[:used] / weight
         if not self.is_sparse:
             mean, density = self.centre + offset, np.ones(used)
+            # Too small a scale would blow rounding errors up; too large only slows.
+            variance = np.where(self.lost_columns(), offset**2, variance)
+            mean[abs(mean) < _CANCELLED * abs(offset)] = 0.0
         shift = self.target_sum / weight
         spread = max(self.target_squares / weight - shift * shift, 0.0)
         of_targets = self.target_centre + shift, spread
         return Moments(self.rows, weight, mean, variance, density, *of_targets)
+
+    def lost_columns(self) -> Any:
+        """Tell which dense columns are so far off centre that their sums cancel."""
+        offset = self.sums / (self.weight or 1.0)
+        return (1 - _CANCELLED) * self.squares < offset * self.sums
 
     def clear_sums(self) -> None:
         """Gather afresh, keeping the centre and scales."""

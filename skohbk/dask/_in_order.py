@@ -12,23 +12,28 @@ from dask.highlevelgraph import HighLevelGraph
 from .._pipeline import innermost
 from ._partitions import LazyBatch, unpack
 
+# Partitions in one graph. Dask orders a chain in memory that grows as its square.
+_STAGE = 500
+
 
 def fit_in_order(model: Any, batches: list[LazyBatch], n_rounds: int) -> Any:
     """Return the model after all rounds."""
     for _ in range(n_rounds):
-        model = _chain(model, batches).compute(optimize_graph=False)
-        if model is None:
-            refuse_empty()
+        latest = None
+        for k in range(0, len(batches), _STAGE):
+            latest = _chain(model, latest, batches[k : k + _STAGE]).compute()
+        model = refuse_empty() if latest is None else latest
         # To count the rows again would gain nothing, and change what alpha means.
         if np.all(getattr(innermost(model), "exact_", False)):
             break
     return model
 
 
-def _chain(model: Any, batches: list[LazyBatch]) -> Any:
+def _chain(model: Any, latest: Any, batches: list[LazyBatch]) -> Any:
     """Build the graph at once: link by link, each would copy all before it."""
     name, start = f"visit-{uuid4().hex}", dask.delayed(model, traverse=False)
-    tasks, inputs, latest = {}, [start], None
+    inputs = [start, dask.delayed(latest, traverse=False)]
+    tasks, latest = {}, inputs[1].key
     for k, batch in enumerate(batches):
         inputs += [part for part in batch if isinstance(part, Delayed)]
         keys = [part.key if isinstance(part, Delayed) else part for part in batch]

@@ -113,6 +113,15 @@ def test_stream_after_a_noisy_fit_stays_near_least_squares(exact):
     assert model.partial_fit(X[2000:], y[2000:]).score(X, y) > score - 0.005
 
 
+def test_stream_after_a_fit_keeps_large_coefficients_of_collinear_columns():
+    X, noise, _ = gaussian(4000, 2)
+    X = 100 * np.column_stack([X[:, 0], X[:, 0] + 0.01 * X[:, 1]])
+    y = X[:, 0] - X[:, 1] + 0.1 * noise[::-1]
+    model = OHBKRegressor(exact=False, random_state=0).fit(X, y)
+    score = model.score(X, y)
+    assert model.partial_fit(X, y).score(X, y) > score - 0.01
+
+
 def test_warning_says_what_to_try():
     X, y, _ = gaussian(100, 5, noise=1.0)
     with pytest.warns(ConvergenceWarning, match='alpha.*max_iter.*average="auto"'):

@@ -60,7 +60,7 @@ def test_with_every_switch_off_it_is_algorithm_1(form, beta):
 
 
 def test_smoothed_momentum_follows_a_plain_loop_and_pays_on_correlated_columns():
-    X, _, signal = gaussian(3000, 30)
+    X, _, signal = gaussian(12_000, 30)
     X = np.cumsum(X, axis=1)
     x, drift = np.zeros((2, 31))
     for a, target in zip(with_ones(X), X @ signal, strict=True):

@@ -132,11 +132,12 @@ def test_tracker_drops_what_it_learned_from_a_silent_start():
 
 
 @pytest.mark.parametrize("value", [0.0, 0.7])
-def test_tracker_survives_columns_that_stand_still_after_the_first_rows(value):
+@pytest.mark.parametrize("form", [np.asarray, widened])
+def test_tracker_survives_columns_that_stand_still_after_the_first_rows(value, form):
     X, _, signal = gaussian(4000, 20)
     X[np.random.default_rng(1).random(X.shape) < 0.9] = value
-    model = stepped(precondition=True, average=False).partial_fit(X, X @ signal)
-    assert relative_error(model.coef_, signal) < 1e-6
+    model = stepped(precondition=True, average=False).partial_fit(form(X), X @ signal)
+    assert relative_error(model.coef_[:20], signal) < 1e-6
 
 
 def test_narrow_sparse_rows_do_as_well_as_dense_ones():

@@ -19,6 +19,7 @@ Selection = slice | Indices
 # copied, or is to be read several times, it fits in the processor's cache.
 VIEW_ENTRIES, _VIEW_ROWS = 1 << 23, 1 << 16
 BUFFER_ENTRIES = 1 << 18
+_SUMMARY_ENTRIES = 1 << 20  # each costs more there than in a step
 _FEW_COLUMNS = 128  # NumPy is quicker than `gather_rows` at reading this many in order
 _KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
 
@@ -122,6 +123,8 @@ class Rows:
         in_place = self._direct and (self.is_canonical or not canonical)
         in_place = in_place and (order is None or not (compact or dense))
         entries = VIEW_ENTRIES if in_place and not (small or dense) else BUFFER_ENTRIES
+        if dense and in_place and not self.sparse:
+            entries = _SUMMARY_ENTRIES
         width = self.source.indptr[-1] // self.n_rows if sparse else self.n_features
         length = min(_VIEW_ROWS, max(1, entries // max(1, int(width))))
         total = self.n_rows if order is None else order.size

@@ -17,7 +17,7 @@ from .._kernels.part import Part, require_intact
 from .._safeguards.averager import Averager
 from .._safeguards.modes import Mode
 from .._safeguards.monitor import SURVEY_ROWS, Monitor
-from .._safeguards.scaler import Scaler
+from .._safeguards.scaler import CANCELLED, Scaler
 from .._types import Floats, Indices, Linear
 from .settings import Settings
 from .used_columns import UsedColumns
@@ -230,7 +230,8 @@ class GuardedStep(Part):
             # A tracker must soon forget the row, and so must its scales. If more such
             # rows follow, the scales catch up geometrically.
             squares = before.variance * before.weight / row.weight
-            reach = np.where(squares > 0, np.sqrt(_OUTLIER_SHARE * squares), inf)
+            has_varied = before.variance > CANCELLED * before.mean**2
+            reach = np.where(has_varied, np.sqrt(_OUTLIER_SHARE * squares), inf)
             gap = np.clip(row.mean - before.mean, -reach, reach)
             row = row._replace(mean=before.mean + gap)
         scaler.surprised_at, scaler.row_is_known = steps, True

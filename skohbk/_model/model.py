@@ -102,11 +102,12 @@ class Model:
 
     @property
     def is_assisted(self) -> bool:
-        """Whether the estimate comes from a safeguard, on which beta has no effect."""
-        modes = self.modes
-        return any(m.averaged or m.forgetting for m in modes) or (
-            bool(self.summary) and any(self.estimate().exact)
-        )
+        """Whether the estimate is owed to a safeguard rather than to momentum."""
+        for mode in self.modes:
+            has_stalled = mode.preconditioned and self.settings.precondition == "auto"
+            if has_stalled or mode.averaged or mode.forgetting:
+                return True
+        return bool(self.summary) and any(self.estimate().exact)
 
     def fork(self, summary: Summary | None = None) -> Self:
         """Return a copy that can learn on its own; or one that shares `summary`."""

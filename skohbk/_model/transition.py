@@ -69,6 +69,8 @@ def make_step(
         )
         packed = moments and moments.of_columns(step.packed)
         step.refresh(packed, settings.alpha, steps, legacy.is_unscaled)
+        if not legacy.is_unscaled:  # it knew the scales, so nothing in it is absurd
+            step.place(step.packed(iterate.coef), iterate.intercept)
     if average and mode.averaged and not (legacy.is_unscaled and mode.preconditioned):
         intercept = settings.fit_intercept * average.intercept
         step.averager.rest_on(

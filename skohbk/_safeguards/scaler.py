@@ -23,7 +23,7 @@ from .monitor import SURVEY_ROWS
 # squared entry: 1 for standardised columns, 1/4 for U[0, 1]. Below this, it must stall.
 _HOPELESS_RATE = 0.02
 _JITTER = 64 * EPS  # a column that varies by less than this of its mean is constant
-_CANCELLED = 1e-13  # a difference below this share of its terms is rounding
+CANCELLED = 1e-13  # a difference below this share of its terms is rounding
 # A surprise is a row so long that it could by itself double a column's squares, beyond
 # this many times the usual length.
 _SURPRISE = 4.0
@@ -34,9 +34,9 @@ _WORK_PER_COLUMN, _ADVANCE = 16.0, 65536.0
 # After this many rows, the average is judged on a sample, and sparse moments are
 # gathered from it too. Its share falls to this.
 _SETTLED_ROWS, _LEAST_SHARE = 1024, 1 / 32
-# Sparse rows are centred implicitly, which cancels. A variance below the first share of
-# the squared mean is lost in that, so the column counts as constant, at the second.
-_SPARSE_JITTER, _CONSTANT_SPARSE_SCALE = 1e-13, 1e-4
+# Sparse rows are centred implicitly, which cancels. A column whose variance is lost in
+# that counts as constant, with this share of its squared mean for a scale.
+_CONSTANT_SPARSE_SCALE = 1e-4
 _TYPICAL_COLUMNS = 1000  # enough for a median
 _BARELY_SEEN = 4  # rows; fewer say little about a column's scale
 
@@ -80,7 +80,7 @@ def _sparse_scales(moments: Moments) -> Floats:
     stored_square = (variance + mean_square) / density
     seen = stored_square > SMALLEST_SQUARE
     typical = np.median(stored_square[seen][:_TYPICAL_COLUMNS]) if seen.any() else 1.0
-    constant = variance < _SPARSE_JITTER * mean_square
+    constant = variance < CANCELLED * mean_square
     scale = np.where(constant, _CONSTANT_SPARSE_SCALE * mean_square, variance)
     barely_seen = ~seen | (density * moments.rows < _BARELY_SEEN)
     scale = np.where(barely_seen, np.maximum(stored_square, typical) * density, scale)
@@ -154,7 +154,7 @@ class Scaler(Part):
             mean, density = self.centre + offset, np.ones(used)
             # Too small a scale would blow rounding errors up; too large only slows.
             variance = np.where(self.lost_columns(), offset**2, variance)
-            mean[abs(mean) < _CANCELLED * abs(offset)] = 0.0
+            mean[abs(mean) < CANCELLED * abs(offset)] = 0.0
         shift = self.target_sum / weight
         spread = max(self.target_squares / weight - shift * shift, 0.0)
         of_targets = self.target_centre + shift, spread
@@ -163,7 +163,7 @@ class Scaler(Part):
     def lost_columns(self) -> Any:
         """Tell which dense columns are so far off centre that their sums cancel."""
         offset = self.sums / (self.weight or 1.0)
-        return (1 - _CANCELLED) * self.squares < offset * self.sums
+        return (1 - CANCELLED) * self.squares < offset * self.sums
 
     def clear_sums(self) -> None:
         """Gather afresh, keeping the centre and scales."""

@@ -44,7 +44,7 @@ class OHBKRecovery(StreamingLinearModel):
         Whether to learn an intercept, to which `l1` and `bounds` do not apply.
     smoothing : float in [0, 1), default=0.0
         Memory of a moving average of the steps, along which momentum then pushes in
-        place of the last step. Near ``1 - 1 / n_features`` it keeps a `beta` of 0.9
+        place of the last step. Near ``1 - 1 / n_features`` it keeps a `beta` of 0.7
         stable, which pays on correlated columns.
     max_iter : int, default=5000
         Most sweeps over the data in `fit`.

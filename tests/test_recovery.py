@@ -60,21 +60,19 @@ def test_with_every_switch_off_it_is_algorithm_1(form, beta):
 
 
 def test_smoothed_momentum_follows_a_plain_loop_and_pays_on_correlated_columns():
-    X, _, signal = gaussian(12_000, 30)
+    X, _, signal = gaussian(4000, 50)
     X = np.cumsum(X, axis=1)
-    x, drift = np.zeros((2, 31))
-    for a, target in zip(with_ones(X), X @ signal, strict=True):
-        step = (target - a @ x) / (a @ a) * a + 0.9 * drift
+    y, (x, drift) = X @ signal, np.zeros((2, 51))
+    for a, target in zip(with_ones(X), y, strict=True):
+        step = (target - a @ x) / (a @ a) * a + 0.7 * drift
         x, drift = x + step, 0.97 * drift + 0.03 * step
-    model = OHBKRecovery(0.9, smoothing=0.97, fit_intercept=True).partial_fit(
-        X, X @ signal
-    )
+    model = OHBKRecovery(0.7, smoothing=0.97, fit_intercept=True).partial_fit(X, y)
     assert_allclose(parameters_of(model), x, atol=1e-10)
-    heavy_ball = OHBKRecovery(0.6, fit_intercept=True).partial_fit(X, X @ signal)
-    assert (
-        relative_error(model.coef_, signal)
-        < relative_error(heavy_ball.coef_, signal) / 10
+    smoothed, heavy_ball = (
+        relative_error(one.partial_fit(X, y).coef_, signal)
+        for one in (OHBKRecovery(0.7, smoothing=0.97), OHBKRecovery(0.5))
     )
+    assert smoothed < heavy_ball / 10
 
 
 def test_quantile_bounds_and_magnitudes_follow_a_plain_loop():

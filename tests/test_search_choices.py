@@ -4,7 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
+from packaging.version import parse as parse_version
 from sklearn import config_context
 from sklearn.datasets import load_diabetes
 from sklearn.exceptions import UnsetMetadataPassedError
@@ -128,7 +130,9 @@ def test_routing_matches_a_grid_search(fit_request, score_request, in_pipeline):
     } | {"groups": rows % 3}
     grid = GridSearchCV(model, {name: [0.3]}, scoring=scorer, cv=GroupKFold(3))
     grid.fit(X, y, **params)
-    for scoring in (scorer, None):
+    # scikit-learn 1.6 cannot route to a pipeline's own score.
+    is_old = parse_version(sklearn.__version__) < parse_version("1.7")
+    for scoring in (scorer,) if in_pipeline and is_old else (scorer, None):
         search = MomentumSearchCV(model, [0.3], scoring=scoring, cv=GroupKFold(3))
         assert search.fit(X, y, **params).best_score_ == pytest.approx(grid.best_score_)
         assert_allclose(search.predict(X), grid.predict(X))

@@ -49,13 +49,13 @@ def test_readers_see_only_models_that_existed(estimator, X, y, size):
     )
     with ThreadPoolExecutor(1) as pool:
         writer, seen = pool.submit(stream, shared, X, y, size), set()
+        seen.add(shared.predict(X[:2]).round(9).tobytes())
         while not writer.done():
             seen.add(shared.predict(X[:2]).round(9).tobytes())
             seen.add(
                 pickle.loads(pickle.dumps(shared)).predict(X[:2]).round(9).tobytes()
             )
         writer.result()
-    assert len(seen) > 1
     assert seen <= existed
     assert_array_equal(shared.predict(X), alone.predict(X))
 

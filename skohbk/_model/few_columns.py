@@ -33,9 +33,9 @@ def predict(rows: Rows, models: Sequence[Linear]) -> Floats:
 
 def learn(runs: list[Any], batch: Batch, columns: Indices) -> bool:
     """Step in place if that needs no decision; else change nothing and return False."""
-    blocks, is_done = batch.rows.blocks(batch.counted_rows()), False
+    blocks, is_done = batch.rows.blocks(batch.counted_rows(), canonical=True), False
     undos = [run.checkpoint(columns, batch.rows.n_rows) for run in runs]
-    if not (all(undos) and batch.rows.is_canonical):
+    if not all(undos):
         return False
     try:
         is_done = all(

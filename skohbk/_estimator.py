@@ -13,9 +13,9 @@ from ._batch.sweeps import Plan, Shuffle
 from ._data import checks
 from ._data.checks import Schema
 from ._data.rows import Batch
-from ._kernels.part import require_intact
+from ._kernels.part import require_intact, twin_of
 from ._model import saving
-from ._model.model import Model, insists
+from ._model.model import Model
 from ._model.shortcut import Shortcut, predict_one, takes_bare_rows
 from ._parameters import draw_seed
 from ._progress import progress
@@ -98,25 +98,22 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The fitted estimator.
         """
         with turn_to_write(self):
-            settings, batch, schema = check_batch(
-                self, X, y, sample_weight, self.warm_start
-            )
+            measurements = X, y, sample_weight
+            settings, batch, schema = check_batch(self, *measurements, self.warm_start)
             if batch.weights is not None and not batch.weights.any():
                 raise ValueError(
-                    "Sample weights are all zero, so there is nothing to fit."
+                    "Sample weights are all zero: there is nothing to fit."
                 )
             if self.warm_start and self._model:
                 coef_init = self.coef_ if coef_init is None else coef_init
                 if intercept_init is None and settings.fit_intercept:
                     intercept_init = self.intercept_
-            origins = _origins(schema, settings, coef_init, intercept_init, "_init")
             # Sweeps that run to the end forget where they began, as a summary does.
-            summarise = origins is None or self.tol is not None or insists(settings)
-            model = Model(schema, settings, batch.rows.sparse, origins, summarise)
+            start, forgets = (coef_init, intercept_init), self.tol is not None
+            model = _first_model(schema, settings, batch, start, forgets)
             seed = draw_seed(self.random_state) if self.shuffle else 0
-            with progress(
-                self.verbose, "fit", self.max_iter * batch.rows.n_rows
-            ) as on_rows:
+            most_rows = self.max_iter * batch.rows.n_rows
+            with progress(self.verbose, "fit", most_rows) as on_rows:
                 plan = Plan(self.max_iter, self.tol, self.shuffle, seed, on_rows)
                 sweeps, converged = self._solve(model, batch, plan)
             if not converged:  # before anything is stored, in case warnings are errors
@@ -161,7 +158,9 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             shortcut = self._shortcut
             is_bare = sample_weight is coef_init is intercept_init is None
             if not (shortcut and is_bare and shortcut.is_bare and shortcut.learn(X, y)):
-                self._learn(X, y, sample_weight, coef_init, intercept_init)
+                is_started = coef_init is not None or intercept_init is not None
+                start = (coef_init, intercept_init) if is_started else None
+                self._learn(X, y, sample_weight, start)
         return self
 
     def predict_then_fit(
@@ -193,32 +192,16 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             return self._learn(X, y, sample_weight, predict=True)
 
     def _learn(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any,
-        coef_init: Any = None,
-        intercept_init: Any = None,
-        *,
-        predict: bool = False,
+        self, X: Any, y: Any, weights: Any, start: Any = None, predict: bool = False
     ) -> Any:
-        settings, batch, schema = check_batch(self, X, y, sample_weight)
-        model, shortcut = self._model, self._shortcut
-        is_routine = (
-            sample_weight is coef_init is intercept_init is None and not predict
-        )
-        if (
-            shortcut
-            and is_routine
-            and shortcut.learn(batch.rows.source, batch.targets[:, 0])
-        ):
+        settings, batch, schema = check_batch(self, X, y, weights)
+        model = self._model
+        shortcut = self._shortcut if weights is start is None and not predict else None
+        if shortcut and shortcut.learn(batch.rows.source, batch.targets[:, 0]):
             return None
         if model is None:
-            origins = _origins(schema, settings, coef_init, intercept_init, "_init")
-            # A starting point stands for earlier rows, which a summary would not know.
-            summarise = origins is None or insists(settings)
-            model = Model(schema, settings, batch.rows.sparse, origins, summarise)
-        elif coef_init is not None or intercept_init is not None:
+            model = _first_model(schema, settings, batch, start, forgets=False)
+        elif start:
             raise ValueError(
                 "coef_init and intercept_init apply to the first partial_fit call "
                 "only. To move a running model, assign to coef_ or intercept_."
@@ -237,7 +220,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return None if out is None else _by_row(out, model)
 
     def predict(self, X: Any) -> Floats:
-        """Return ``X @ coef_.T + intercept_``.
+        """Return ``X @ coef_.T + intercept_``, or its size if fitted to magnitudes.
 
         Parameters
         ----------
@@ -280,7 +263,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _restart(self, coef: Any, intercept: Any) -> None:
         model = fitted_model(self)
-        origins = _origins(model.schema, model.settings, coef, intercept, "_")
+        origins = _origins(model.schema, model.settings, (coef, intercept), "_")
         install(self, model.restarted(origins), self.n_iter_)
 
     @property
@@ -310,9 +293,8 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         attributes = self._upgraded(saved)
         if attributes.get("_model"):
             attributes["_model"] = model = Model.load(attributes["_model"])
-            require_intact(
-                attributes["n_features_in_"] == model.schema.n_features, "the width"
-            )
+            width = model.schema.n_features
+            require_intact(attributes["n_features_in_"] == width, "the width")
         super().__setstate__(attributes)
 
     def _upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
@@ -341,11 +323,7 @@ def settings_of(estimator: StreamingLinearModel) -> Any:
 
 
 def check_batch(
-    estimator: StreamingLinearModel,
-    X: Any,
-    y: Any,
-    sample_weight: Any,
-    continues: bool = True,
+    estimator: Any, X: Any, y: Any, sample_weight: Any, continues: bool = True
 ) -> tuple[Any, Batch, Schema]:
     """Check parameters and measurements, which may have to match the earlier ones."""
     settings, model = settings_of(estimator), estimator._model
@@ -378,9 +356,7 @@ def install(estimator: Any, model: Model, n_iter: int = 1) -> Any:
 
 def with_model(estimator: Any, model: Model, n_iter: int = 1) -> Any:
     """Return a twin of the estimator that holds `model`, quicker than a clone."""
-    twin = object.__new__(type(estimator))
-    twin.__dict__.update(estimator.__dict__ | {LOCK: RLock()})
-    twin.__dict__["_valid_settings"] = model.settings
+    twin = twin_of(estimator, {LOCK: RLock(), "_valid_settings": model.settings})
     return install(twin, model, n_iter)
 
 
@@ -393,19 +369,25 @@ def _by_row(predictions: Floats, model: Model) -> Floats:
     return predictions.T if model.schema.target_shape else predictions[0]
 
 
-def _origins(
-    schema: Schema, settings: Any, coef: Any, intercept: Any, suffix: str
-) -> Any:
-    """Check a given model, and return it by target; None for a start at zero."""
-    shape = (schema.n_targets, schema.n_features)
-    if coef is None and intercept is None:
-        return None
+def _first_model(
+    schema: Schema, settings: Any, batch: Batch, start: Any, forgets: bool
+) -> Model:
+    """Return a model at `start`, which is a pair (coef, intercept), or None."""
+    origins = start and _origins(schema, settings, start, "_init")
+    if origins and not any(coef.any() or intercept for coef, intercept in origins):
+        origins = None
+    # A starting point stands for earlier rows, which a summary would not know.
+    summarise = origins is None or forgets or settings.exact is True
+    return Model(schema, settings, batch.rows.sparse, origins, summarise)
+
+
+def _origins(schema: Schema, settings: Any, given: Any, suffix: str) -> list[Linear]:
+    """Check a given pair (coef, intercept), and return it by target."""
+    (coef, intercept), shape = given, (schema.n_targets, schema.n_features)
     coef = np.zeros(shape[1]) if coef is None else coef
     coefs = checks.as_coefficients(coef, shape, "coef" + suffix)
     intercept = 0.0 if intercept is None else intercept
     intercepts = checks.as_coefficients(intercept, shape[:1], "intercept" + suffix)
     if intercepts.any() and not settings.fit_intercept:
         raise ValueError(f"intercept{suffix} must be zero when fit_intercept=False.")
-    if suffix == "_init" and not (coefs.any() or intercepts.any()):
-        return None
     return [*map(Linear, coefs, intercepts.tolist())]

@@ -48,16 +48,12 @@ def require(estimator: Any, name: str, valid: bool, expected: str) -> None:
 def check_common(estimator: Any) -> None:
     """Check `verbose` and `random_state`."""
     verbose, seed = estimator.verbose, estimator.random_state
-    require(
-        estimator, "verbose", is_flag(verbose) or is_count(verbose, 0), "an int >= 0"
-    )
-    valid = seed is None or isinstance(
-        seed, np.random.RandomState | np.random.Generator
-    )
+    valid = is_flag(verbose) or is_count(verbose, 0)
+    require(estimator, "verbose", valid, "an int >= 0")
+    valid = isinstance(seed, np.random.RandomState | np.random.Generator | None)
     valid = valid or (is_count(seed, 0) and seed < 2**32)
-    require(
-        estimator, "random_state", valid, "None, an int in [0, 2**32) or a generator"
-    )
+    expected = "None, an int in [0, 2**32) or a generator"
+    require(estimator, "random_state", valid, expected)
 
 
 def draw_seed(random_state: Any) -> int:
@@ -69,8 +65,8 @@ def draw_seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def _check_stepping(model: Any) -> None:
-    """Check the parameters that the two linear estimators share, but for beta."""
+def _check_stepping(model: Any) -> tuple[float, bool]:
+    """Check what both estimators share; return `relaxation` and `fit_intercept`."""
     relaxation, tol = model.relaxation, model.tol
     valid = is_number(relaxation) and 0 < relaxation < 2
     require(model, "relaxation", valid, "a number in (0, 2)")
@@ -80,6 +76,7 @@ def _check_stepping(model: Any) -> None:
         require(model, name, is_flag(getattr(model, name)), "True or False")
     _switch(model, "shuffle", "norm")
     check_common(model)
+    return float(relaxation), bool(model.fit_intercept)
 
 
 def is_size(value: Any) -> bool:
@@ -89,9 +86,8 @@ def is_size(value: Any) -> bool:
 
 def _switch(model: Any, name: str, word: str = "auto") -> Any:
     value = getattr(model, name)
-    require(
-        model, name, is_flag(value) or is_word(value, word), f'True, False or "{word}"'
-    )
+    valid = is_flag(value) or is_word(value, word)
+    require(model, name, valid, f'True, False or "{word}"')
     return word if isinstance(value, str) else bool(value)
 
 
@@ -102,11 +98,9 @@ def regressor_settings(model: Any) -> Settings:
     require(model, "alpha", is_size(model.alpha), "a finite number >= 0")
     valid = halflife is None or (is_number(halflife) and halflife >= 1)
     require(model, "halflife", valid, "None or a number >= 1")
-    _check_stepping(model)
     return Settings(
         "adaptive" if isinstance(beta, str) else float(beta),
-        float(model.relaxation),
-        bool(model.fit_intercept),
+        *_check_stepping(model),
         _switch(model, "precondition"),
         _switch(model, "average"),
         _switch(model, "exact"),
@@ -124,16 +118,17 @@ def recovery_settings(model: Any) -> RecoverySettings:
     require(model, "quantile", valid, "None or a number in (0, 1]")
     require(model, "l1", is_size(model.l1), "a finite number >= 0")
     require(model, "magnitudes", is_flag(model.magnitudes), "True or False")
-    _check_stepping(model)
+    (relaxation, fit_intercept), (lower, upper) = _check_stepping(model), _bounds(model)
     return RecoverySettings(
-        float(beta),
-        float(model.relaxation),
-        bool(model.fit_intercept),
-        None if quantile is None else float(quantile),
-        float(model.l1),
-        *_bounds(model),
-        bool(model.magnitudes),
-        float(model.smoothing),
+        beta=float(beta),
+        relaxation=relaxation,
+        fit_intercept=fit_intercept,
+        quantile=None if quantile is None else float(quantile),
+        l1=float(model.l1),
+        lower=lower,
+        upper=upper,
+        magnitudes=bool(model.magnitudes),
+        smoothing=float(model.smoothing),
     )
 
 

@@ -2,16 +2,15 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.utils import Tags
 
-from ._batch.sweeps import Plan, Shuffle, fit_recovery
+from ._batch.fitting import fit_recovery
+from ._batch.sweeps import Plan, Shuffle
 from ._data.rows import Batch
-from ._estimator import StreamingLinearModel, fitted_model
+from ._estimator import StreamingLinearModel
 from ._model.model import Model
 from ._model.settings import RecoverySettings
 from ._parameters import recovery_settings
-from ._types import Floats
 
 
 class OHBKRecovery(StreamingLinearModel):
@@ -115,22 +114,6 @@ class OHBKRecovery(StreamingLinearModel):
 
     def _advice(self) -> list[str]:
         return [*super()._advice(), "tol=None and a smaller relaxation if y is noisy"]
-
-    def predict(self, X: Any) -> Floats:
-        """Return ``X @ coef_.T + intercept_``, or its size if fitted to `magnitudes`.
-
-        Parameters
-        ----------
-        X : array-like, data frame or sparse matrix of shape (n_samples, n_features)
-            The rows.
-
-        Returns
-        -------
-        y : ndarray of shape (n_samples,) or (n_samples, n_targets)
-            The predictions.
-        """
-        signed = super().predict(X)
-        return np.abs(signed) if fitted_model(self).settings.magnitudes else signed
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

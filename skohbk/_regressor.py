@@ -1,10 +1,12 @@
 """OHBKRegressor: least squares on a stream."""
 
+from dataclasses import replace
 from typing import Any
 
 from sklearn.utils import Tags
 
-from ._batch.sweeps import Plan, Shuffle, fit_regressor
+from ._batch.fitting import fit_regressor
+from ._batch.sweeps import Plan, Shuffle
 from ._data.rows import Batch
 from ._estimator import (
     StreamingLinearModel,
@@ -203,9 +205,8 @@ class OHBKRegressor(StreamingLinearModel):
             with turn_to_write(self):  # a summary answers for any alpha, without rows
                 model = fitted_model(self)
                 if model.summary and value != model.settings.alpha:
-                    model = model.fork()
-                    model.configure(model.settings._replace(alpha=float(value)))
-                    install(self, model, self.n_iter_)
+                    settings = replace(model.settings, alpha=float(value))
+                    install(self, model.configured(settings), self.n_iter_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skohbk import OHBKRegressor
 from skohbk._batch.sweeps import shuffled
-from skohbk._model.run import Run
+from skohbk._model.regression_run import RegressionRun
 
 from .support import (
     MODES,
@@ -150,14 +150,14 @@ def test_progress_bar(capsys):
 def test_interrupt_between_kernel_calls_loses_nothing(method, monkeypatch):
     X, y, _ = uniform(200_000, 2, noise=1.0)
     model = OHBKRegressor(tol=None).partial_fit(X[:100], y[:100])
-    before, room = snapshot(model), Run.room
+    before, room = snapshot(model), RegressionRun.room
 
     def interrupted(run, is_sparse):
         if run.monitor.steps > 50_000:
             raise KeyboardInterrupt
         return room(run, is_sparse)
 
-    monkeypatch.setattr(Run, "room", interrupted)
+    monkeypatch.setattr(RegressionRun, "room", interrupted)
     with pytest.raises(KeyboardInterrupt):
         getattr(model, method)(X, y)
     assert snapshot(model) == before

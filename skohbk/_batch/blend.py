@@ -35,9 +35,8 @@ def measure(probe: Probe, batch: Batch, target: int) -> Floats:
         chosen = block.selection
         part = Objective(Rows(block.matrix()), whole.y[chosen], whole.weights[chosen])
         vectors = [part.change(direction, space) for direction in probe.directions]
-        sums += [
-            part.gradient(v, space) for v in (part.residual(probe.model), *vectors)
-        ]
+        vectors.insert(0, part.residual(probe.model))
+        sums += [part.gradient(vector, space) for vector in vectors]
     return sums
 
 
@@ -73,10 +72,8 @@ class Blend:
         hessian = changes @ curvatures.T
         lengths = np.sqrt(np.maximum(np.diag(hessian), 0.0))
         lengths[lengths == 0] = np.inf
-        scaled, slopes = (
-            hessian / lengths / lengths[:, None],
-            changes @ gradient / lengths,
-        )
+        scaled = hessian / lengths / lengths[:, None]
+        slopes = changes @ gradient / lengths
         amounts = np.linalg.lstsq(scaled, slopes, _LEAST_CURVATURE)[0] / lengths
         self.model = space.moved(self.model, amounts @ directions)
         gradient -= amounts @ curvatures

@@ -4,7 +4,7 @@ A direction is a vector of coefficients followed by its prediction at the centre
 gradient is laid out to match, as products with the centred columns and with ones.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._data import products
 from .._data.moments import Moments
 from .._data.rows import Batch, Rows
 from .._errors import require_finite
+from .._model.settings import Settings
 from .._safeguards.scaler import metric_for
 from .._types import Floats, Linear
 
@@ -24,9 +25,7 @@ class Objective(NamedTuple):
     weights: Floats
 
     @classmethod
-    def of(
-        cls, batch: Batch, target: int, halflife: float | None = None
-    ) -> "Objective":
+    def of(cls, batch: Batch, target: int, halflife: float | None = None) -> Self:
         """Return a batch's objective, with its rows weighted by their age if asked."""
         y = np.asarray(batch.targets[:, target], np.float64)
         require_finite(y, "y")
@@ -39,9 +38,8 @@ class Objective(NamedTuple):
     def norm(self, values: Floats) -> float:
         """Return the weighted root mean square, safe from overflow and underflow."""
         peak = float(np.abs(values).max()) or 1.0
-        return (
-            peak * float(np.average((values / peak) ** 2, weights=self.weights)) ** 0.5
-        )
+        mean_square = np.average((values / peak) ** 2, weights=self.weights)
+        return peak * float(mean_square) ** 0.5
 
     def target_mean(self) -> float:
         """Return the weighted mean of the targets."""
@@ -55,13 +53,12 @@ class Objective(NamedTuple):
 
     def residual(self, model: Linear) -> Floats:
         """Return the errors of a model."""
-        residual: Floats = self.y - products.predict(self.rows, [model])[0]
-        return residual
+        return self.y - products.predict(self.rows, [model])[0]
 
     def change(self, direction: Floats, space: "Space") -> Floats:
         """Return how much a direction adds to each prediction."""
         centre = space.fit_intercept * space.centre
-        change: Floats = products.centred_product(self.rows, centre, direction[:-1])
+        change = products.centred_product(self.rows, centre, direction[:-1])
         return change + direction[-1]
 
     def gradient(self, residual: Floats, space: "Space") -> Floats:
@@ -75,21 +72,18 @@ class Space(NamedTuple):
     """The coordinates in which an objective is minimised, and its penalty."""
 
     centre: Floats
-    metric: Floats
+    metric: Floats  # for steps; uniform where the solution of least norm is sought
+    scaled_metric: Floats  # of scaled columns, by which convergence is judged
     fit_intercept: bool
     alpha: float
 
     @classmethod
-    def of(
-        cls, moments: Moments, sparse: bool, fit_intercept: bool, alpha: float
-    ) -> "Space":
-        """Return the space of centred and scaled columns."""
-        metric = metric_for(moments, sparse, alpha / moments.weight)
-        return cls(moments.mean, metric, fit_intercept, alpha)
-
-    def unscaled(self) -> "Space":
-        """Return this space with the user's units, in which a norm is to be least."""
-        return self._replace(metric=np.full_like(self.metric, self.metric.min()))
+    def of(cls, moments: Moments, sparse: bool, settings: Settings) -> "Space":
+        """Return the space of centred columns, scaled if the settings allow."""
+        metric = scaled = metric_for(moments, sparse, settings.alpha / moments.weight)
+        if not settings.scales_columns(is_wide=moments.rows <= moments.mean.size):
+            metric = np.full_like(scaled, scaled.min())
+        return cls(moments.mean, metric, scaled, settings.fit_intercept, settings.alpha)
 
     def penalty(self, coef: Floats) -> Floats:
         """Return what the penalty on `coef` takes from the gradient."""

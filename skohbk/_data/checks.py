@@ -69,7 +69,7 @@ def require_sound(X: Any) -> bool:
             and indices.shape == X.data.shape[:1]
             and indptr.dtype.kind == indices.dtype.kind == "i"
         ):
-            status = products.inspect_indices(indices, indptr, length)
+            status = products.inspect_indices((indices, indptr), length)
     if status == products.BAD_POINTER:
         raise ValueError(
             "The sparse X is malformed: its indptr does not fit its shape and data."

@@ -20,10 +20,10 @@ def predict(
         done += block.size
         for model, values in zip(models, out[:, done - block.size : done], strict=True):
             if block.sparse:
-                is_finite = kernels.sparse_forward(*block.arrays, *model, values)
+                is_finite = kernels.sparse_forward(block.arrays, *model, values)
             else:
                 is_finite = kernels.dense_forward(
-                    *block.arrays, NO_VALUES, *model, values
+                    block.arrays, NO_VALUES, *model, values
                 )
             if not is_finite:
                 block.require_finite(int(np.isfinite(values).argmin()))
@@ -34,11 +34,10 @@ def predict(
 def centred_product(rows: Rows, centre: Floats, coef: Floats) -> Floats:
     """Return ``(X - centre) @ coef``."""
     if rows.sparse:
-        product: Floats = predict(rows, [Linear(coef, -float(centre @ coef))])[0]
-        return product
+        return predict(rows, [Linear(coef, -float(centre @ coef))])[0]
     out = np.empty(rows.n_rows)
     for block in rows.blocks():
-        kernels.dense_forward(*block.arrays, centre, coef, 0.0, out[block.selection])
+        kernels.dense_forward(block.arrays, centre, coef, 0.0, out[block.selection])
     return out
 
 
@@ -46,9 +45,9 @@ def _add_transposed(
     block: Block, centre: Floats, values: Floats, sums: Floats, squares: Floats
 ) -> None:
     if block.sparse:
-        kernels.sparse_transposed(*block.arrays, values, sums)
+        kernels.sparse_transposed(block.arrays, values, sums)
     else:
-        kernels.dense_transposed(*block.arrays, centre, values, sums, squares)
+        kernels.dense_transposed(block.arrays, centre, values, sums, squares)
 
 
 def transposed_product(rows: Rows, centre: Floats, values: Floats) -> Floats:
@@ -74,15 +73,13 @@ def column_moments(rows: Rows, weights: Floats, *of_targets: float) -> Moments:
             matrix = block.matrix()
             spread = np.repeat(block_weights, np.diff(matrix.indptr))
             present += np.bincount(matrix.indices, spread, n)
-            squares += np.bincount(
-                matrix.indices, spread * matrix.data * matrix.data, n
-            )
+            spread = spread * matrix.data * matrix.data
+            squares += np.bincount(matrix.indices, spread, n)
     offset = sums / weight
     variance = np.maximum(squares / weight - offset**2, 0.0)
     count = float(np.count_nonzero(weights))
-    return Moments(
-        count, weight, origin + offset, variance, present / weight, *of_targets
-    )
+    of_columns = origin + offset, variance, present / weight
+    return Moments(count, weight, *of_columns, *of_targets)
 
 
 def squared_norms(rows: Rows) -> Floats:

@@ -14,6 +14,7 @@ NO_ORDER: Indices = np.empty(0, np.int64)
 NO_VALUES: Floats = np.empty(0)
 
 Selection = slice | Indices
+Feed = tuple[Indices, Floats, Floats]
 
 # A block is a few milliseconds of work, so that Ctrl-C gets through. If it must be
 # copied, or is to be read several times, it fits in the processor's cache.
@@ -41,20 +42,12 @@ class Block(NamedTuple):
             return int(self.selection.start + position)
         return int(self.selection[position])
 
-    def split(self, size: int) -> tuple["Block", "Block"]:
+    def split(self, size: int) -> list["Block"]:
         """Cut a block of plain dense rows after at most `size` of them."""
-        rows, size = self.selection, min(size, self.size)
+        X, rows = self.arrays[0], self.selection
         numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
-        head, tail = (
-            self._replace(
-                arrays=(self.arrays[0][part],), selection=numbers[part], size=count
-            )
-            for part, count in (
-                (slice(size), size),
-                (slice(size, None), self.size - size),
-            )
-        )
-        return head, tail
+        parts = (X[:size], numbers[:size]), (X[size:], numbers[size:])
+        return [self._replace(arrays=(A,), selection=k, size=len(A)) for A, k in parts]
 
     def matrix(self) -> Any:
         """Return the rows as a NumPy or CSR array, a view where possible."""
@@ -79,10 +72,9 @@ class Block(NamedTuple):
         """Raise if one row holds NaN or infinity."""
         columns, values = self.row(position)
         if not np.isfinite(values).all():
-            labels = (
-                [*np.array([*self.labels], object)[columns]] if len(self.labels) else []
-            )
-            require_finite(values, "X", self.row_number(position), labels)
+            labels = np.array([*self.labels], object)
+            stored = labels[columns].tolist() if labels.size else []
+            require_finite(values, "X", self.row_number(position), stored)
 
 
 class Rows:
@@ -100,9 +92,8 @@ class Rows:
         self.source, self._take = source, take
         self.n_rows, self.n_features = source.shape
         self.sparse = take is None and not isinstance(source, np.ndarray)
-        self._direct = take is None and is_readable(
-            source.data if self.sparse else source
-        )
+        values = source.data if self.sparse else source
+        self._direct = take is None and is_readable(values)
 
     def blocks(
         self,
@@ -185,7 +176,7 @@ def _gather(array: Any, selection: Selection) -> Any:
             return np.ascontiguousarray(array[selection])
         selection = np.arange(*selection.indices(len(array)))
     out = np.empty((selection.size, array.shape[1]), array.dtype)
-    gather_rows(array.T, selection, out)
+    gather_rows((array.T,), selection, out)
     return out
 
 
@@ -195,6 +186,12 @@ class Batch(NamedTuple):
     rows: Rows
     targets: Any  # two-dimensional, of any real dtype
     weights: Floats | None = None
+
+    @property
+    def n_counted(self) -> int:
+        """The number of rows of positive weight."""
+        weights = self.weights
+        return self.rows.n_rows if weights is None else int(np.count_nonzero(weights))
 
     def counted_rows(self) -> Indices | None:
         """Return the rows of positive weight, or None for all; check the others."""
@@ -213,12 +210,8 @@ class Batch(NamedTuple):
                     block.require_finite(position)
                     require_finite(targets[position], "y", block.row_number(position))
 
-    def weights_of(self, block: Block) -> Floats:
-        """Return the block's weights, or an empty array if there are none."""
-        if self.weights is None:
-            return NO_VALUES
-        return np.ascontiguousarray(self.weights[block.selection])
-
-    def targets_of(self, block: Block, column: int | slice = slice(None)) -> Floats:
-        """Return the values of one target on the block, or of all."""
-        return np.ascontiguousarray(self.targets[:, column][block.selection], float)
+    def feed(self, block: Block, target: int | slice = slice(None)) -> Feed:
+        """Return the block's order, one target's values or all, and any weights."""
+        y = np.ascontiguousarray(self.targets[:, target][block.selection], float)
+        weights = NO_VALUES if self.weights is None else self.weights[block.selection]
+        return block.order, y, weights

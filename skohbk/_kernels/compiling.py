@@ -17,14 +17,14 @@ from numba.extending import register_jitable
 from .._types import Floats, Indices
 
 # How a kernel annotates its arguments, besides int, float, and the read-only Floats
-# and Indices. Arrays are C-ordered.
-Stored = Annotated[Any, "the user's array, read-only and of any dtype"]
-Out = Annotated[Any, "an array that the kernel writes to"]
-Fields = Annotated[Any, "a `Part.record`: element 0 has the part's named numbers"]
+# and Indices. Arrays are C-ordered, and each role may also be a tuple of them.
+Stored = Annotated[Any, "the user's arrays, in a tuple: first, read-only, of any dtype"]
+In = Annotated[Any, "read-only"]
+Out = Annotated[Any, "written to"]
 
 # No fastmath: it would delete the NaN checks, and let rounding depend on where in a
 # batch a row falls. No runtime: kernels do not allocate.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 helper = register_jitable(forceinline=True, **_OPTIONS)
 subroutine = register_jitable(**_OPTIONS)
@@ -37,7 +37,7 @@ class Kernel:
         self.function, self._compiled = function, dict[Any, Any]()
         parameters = inspect.signature(function).parameters.values()
         self._roles = [parameter.annotation for parameter in parameters]
-        self._n_stored = self._roles.count(Stored)  # they come first
+        self._is_generic = self._roles[0] == Stored
 
     def __call__(self, *arguments: Any) -> Any:
         """Run the machine code for these arguments."""
@@ -49,10 +49,7 @@ class Kernel:
         return compiled.entry_point
 
     def _dispatcher(self, arguments: tuple[Any, ...]) -> Any:
-        if self._n_stored < 2:  # spelt out, since one-row calls feel the difference
-            key = self._n_stored and arguments[0].dtype
-        else:
-            key = tuple(getattr(a, "dtype", None) for a in arguments[: self._n_stored])
+        key = self._is_generic and tuple([array.dtype for array in arguments[0]])
         if key not in self._compiled:
             signature = tuple(map(_numba_type, self._roles, arguments))
             self._compiled[key] = _compile(self.function, signature)
@@ -62,9 +59,9 @@ class Kernel:
 def _numba_type(role: Any, value: Any) -> Any:
     if role in (int, float):
         return numba.typeof(role())
-    if value is None:
-        return numba.none
-    readonly = role in (Stored, Floats, Indices)
+    if isinstance(value, tuple):
+        return numba.types.Tuple([_numba_type(role, item) for item in value])
+    readonly = role in (Stored, In, Floats, Indices)
     return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "C", readonly)
 
 
@@ -80,7 +77,7 @@ def _compile(function: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
     digest = hashlib.sha256(f"{_surroundings()}{signature}".encode()).hexdigest()
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}_{digest[:16]}"
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    options = {"nogil": True, **_OPTIONS}
     with event.install_listener("numba:compile", _Announcer()):
         try:
             dispatcher = numba.njit(cache=True, **options)(named)

@@ -3,12 +3,19 @@
 The sparse kernel centres its rows implicitly. Its moments and its `offset` refer to
 the origin and not to the centre, and the part of each step that lies along
 ``metric * centre`` is kept `aside`. Only the first `scaler.used` columns count.
+
+`state` begins with the records of the monitor, the step, the scaler and the averager,
+and the table that holds their arrays.
 """
 
 from typing import Any
 
-from .._types import Floats
-from .compiling import Fields, Kernel, Out, helper, subroutine
+from .compiling import helper, subroutine
+from .step import DONE, SURPRISE, admit, note, target_and_weight
+
+# The rows of the table: the iterate, the scaler's five arrays, and the averager's two.
+COEF, METRIC, CENTRE, SUMS, SQUARES, PRESENCE, AVERAGE, COLUMN_WEIGHTS = range(8)
+TABLE_ROWS = 8
 
 # Snapshots of the iterate are this many rows' work apart, so that they cost little,
 # and a prime, so that they do not keep step with the period of a table.
@@ -18,20 +25,35 @@ _GOLDEN = 0.6180339887498949  # its multiples sample rows evenly, whatever their
 
 
 @helper
-def damping_of(step: Any, norm: float, weight: float) -> float:
-    """Return what to add to a row's squared norm, to shorten its step."""
+def admit_guarded(
+    state: Any, feed: Any, log: Any, position: int, found: Any, kind: Any
+) -> tuple[int, float]:
+    """Do `admit` for a row, and keep the books; return a status and the step's length.
+
+    `found` holds the predictions of the iterate and the average, and the squared norm.
+    `kind` tells whether the row is a surprise, tests the average, and is typical.
+    """
+    monitor, step, scaler, averager = state[0][0], state[1][0], state[2][0], state[3][0]
+    (prediction, of_average, norm), (is_surprise, is_judged, is_typical) = found, kind
+    target, weight = target_and_weight(feed, position)
+    if log.size:
+        shown = blended(averager, of_average, prediction)
+        note(log, position, trusted(averager, shown, averager.constant), monitor)
+    if is_surprise:
+        return SURPRISE, 0.0
     typical = step.typical_load / weight if step.typical_load else norm
-    return step.temper * typical + step.ridge / weight
-
-
-@helper
-def count_load(step: Any, load: float) -> None:
-    """Count a row's weighted squared norm."""
-    if load > 0.0:
-        # Least squares listens most to long rows, so each is weighted by itself.
-        step.load_sum += load
-        step.load_rows += 1.0
-        step.typical_load += load / step.load_sum * (load - step.typical_load)
+    damping = step.temper * typical + step.ridge / weight
+    status, length = admit(monitor, target, target - prediction, norm, damping)
+    if status == DONE:
+        scaler.row_is_known, load = 0.0, weight * norm
+        if is_judged and averager.weight:
+            _judge(averager, blended(averager, of_average, prediction), target, weight)
+        if is_typical and load > 0.0:
+            # Least squares listens most to long rows, so each is weighted by itself.
+            step.load_sum += load
+            step.load_rows += 1.0
+            step.typical_load += load / step.load_sum * (load - step.typical_load)
+    return status, length * step.gain
 
 
 @helper
@@ -67,7 +89,7 @@ def is_sampled(monitor: Any, scaler: Any) -> bool:
 
 
 @helper
-def judge(averager: Any, prediction: float, target: float, weight: float) -> None:
+def _judge(averager: Any, prediction: float, target: float, weight: float) -> None:
     """Add a prediction of the average to its record, in which later rows count most."""
     sway, gap = prediction - averager.constant, target - averager.constant
     weight *= averager.age * averager.age
@@ -85,18 +107,10 @@ def snapshot_is_due(averager: Any, entries: int, used: float) -> bool:
 
 
 @subroutine
-def take_snapshot(
-    step: Any,
-    coef: Any,
-    scaler: Any,
-    centre: Any,
-    metric: Any,
-    sums: Any,
-    averager: Any,
-    average: Any,
-    column_weights: Any,
-) -> None:
+def take_snapshot(step: Any, scaler: Any, averager: Any, table: Any) -> None:
     """Fold the iterate into the average."""
+    coef, centre, metric = table[COEF], table[CENTRE], table[METRIC]
+    average, column_weights = table[AVERAGE], table[COLUMN_WEIGHTS]
     pending, aside, used = averager.pending, step.aside, int(scaler.used)
     old_level, level, at_centre, at_sums = averager.intercept, 0.0, 0.0, 0.0
     for j in range(used):
@@ -106,7 +120,7 @@ def take_snapshot(
         old_level += centre[j] * old
         level += centre[j] * value
         at_centre += centre[j] * average[j]
-        at_sums += sums[j] * average[j]
+        at_sums += table[SUMS, j] * average[j]
     if step.is_anchored:  # to the mean of all rows so far
         gap = (scaler.target_sum - at_sums) / scaler.weight
         averager.intercept = scaler.target_centre + gap
@@ -123,28 +137,7 @@ def take_snapshot(
     if step.has_intercept and scaler.weight:
         averager.constant = scaler.target_centre + scaler.target_sum / scaler.weight
     if averager.boldness:
-        averager.trust = min(
-            1.0, max(0.0, 2.0 * averager.agreement / averager.boldness)
-        )
+        deserved = 2.0 * averager.agreement / averager.boldness
+        averager.trust = min(1.0, max(0.0, deserved))
     averager.weight += pending
     averager.pending = averager.work = 0.0
-
-
-@Kernel
-def read_dense(
-    step_fields: Fields,
-    coef: Floats,
-    centre: Floats,
-    averager_fields: Fields,
-    average: Floats,
-    out: Out,
-) -> float:
-    """Write the published coefficients to `out`, and return the intercept."""
-    step, averager, at_centre = step_fields[0], averager_fields[0], 0.0
-    for j in range(coef.size):
-        at_centre += centre[j] * coef[j]
-        out[j] = trusted(averager, blended(averager, average[j], coef[j]), 0.0)
-    intercept = step.has_intercept * (step.offset - at_centre)
-    return trusted(
-        averager, blended(averager, averager.intercept, intercept), averager.constant
-    )

@@ -1,18 +1,22 @@
 """A piece of solver state: named numbers that kernels share, and named arrays."""
 
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
-_LINE = 8  # doubles in a cache line
+from .simd import LINE
+
+T = TypeVar("T")
+Pieces = list[tuple[Any, Any]]  # arrays, each with an index into it
 
 
 class Part:
     """Base of every piece of state, which gives it copying, saving and loading.
 
     A subclass declares its numbers as ``name: float = default``. Python reads them as
-    attributes, and kernels under the same names from `record`. It lists its other
-    attributes in `arrays`; whatever else it holds, it must copy and save itself.
+    attributes, and kernels under the same names from ``record[0]``. It lists its arrays
+    in `arrays`. Copies share whatever else it holds, and saving leaves that out.
     """
 
     arrays: ClassVar[tuple[str, ...]] = ()
@@ -21,6 +25,8 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         names = [name for name, kind in cls.__annotations__.items() if kind is float]
+        if not names:  # a variant of another part
+            return
         cls._defaults = np.array([getattr(cls, name) for name in names], float)
         cls._dtype = np.dtype([(name, float) for name in names])
         for place, name in enumerate(names):
@@ -33,14 +39,15 @@ class Part:
         self.numbers, self.floats = numbers, numbers.data  # the quickest to index
         self.record = np.ndarray(1, self._dtype, numbers)
 
-    def copy(self, live: int | None = None) -> Self:
-        """Return a copy. If only the first `live` elements matter, the rest are 0."""
-        twin = object.__new__(type(self))
+    @property
+    def state(self) -> tuple[Any, ...]:
+        """The record and the arrays, as a kernel takes them."""
+        return self.record, *[getattr(self, name) for name in self.arrays]
+
+    def copy(self) -> Self:
+        """Return a copy."""
+        twin = twin_of(self, {name: getattr(self, name).copy() for name in self.arrays})
         twin._hold(self.numbers.copy())
-        for name in self.arrays:
-            array = getattr(self, name)
-            copied = array.copy() if live is None else padded(array[:live], len(array))
-            setattr(twin, name, copied)
         return twin
 
     def save(self, live: int | None = None) -> dict[str, Any]:
@@ -67,17 +74,33 @@ def _number(place: int) -> property:
     return property(lambda part: part.floats[place], write)
 
 
-def padded(head: Any, length: int) -> Any:
-    """Return `head` followed by zeros, which cost no memory until they are used."""
-    array = np.zeros(length, head.dtype)
-    array[: head.size] = head
-    return array
+def twin_of(original: T, changes: dict[str, Any]) -> T:
+    """Return a shallow copy with some attributes replaced, bypassing any hooks."""
+    twin = object.__new__(type(original))
+    twin.__dict__.update(original.__dict__, **changes)
+    return twin
+
+
+def restorer(pieces: Pieces) -> Callable[[], None]:
+    """Return a function that puts back what ``array[places]`` now holds, for each."""
+    saved = [array[places].copy() for array, places in pieces]
+
+    def restore() -> None:
+        for (array, places), values in zip(pieces, saved, strict=True):
+            array[places] = values
+
+    return restore
+
+
+def whole(count: int, multiple: int) -> int:
+    """Round up to a multiple."""
+    return -(-count // multiple) * multiple
 
 
 def aligned_zeros(n_rows: int, width: int) -> Any:
     """Return a table that starts on a cache line, so that fewer reads straddle two."""
-    store = np.zeros(n_rows * width + _LINE)
-    start = -store.__array_interface__["data"][0] // store.itemsize % _LINE
+    store = np.zeros(n_rows * width + LINE)
+    start = -store.__array_interface__["data"][0] // store.itemsize % LINE
     return store[start : start + n_rows * width].reshape(n_rows, width)
 
 

@@ -4,25 +4,25 @@ from numba import uint64
 
 from .._types import Floats, Indices
 from .compiling import Kernel, Out, Stored
-from .dense import READ_AHEAD
-from .simd import LANES, load, prefetch, total, wide
+from .simd import LANES, LINE, READ_AHEAD, load, prefetch, total, wide
 from .step import LARGEST_SQUARE
 
 LARGEST = LARGEST_SQUARE**0.5
-_BAND = 8  # columns copied together, so that each write fills a cache line
+_BAND = LINE  # columns copied together, so that each write fills a cache line
+_CHECKED_ROWS = 32  # at a time: enough to vectorise, and few enough to stay in cache
 
 CANONICAL, UNSORTED, BAD_INDEX, BAD_POINTER = range(4)
 
 
 @Kernel
 def dense_forward(
-    X: Stored, centre: Floats, coef: Floats, offset: float, out: Out
+    matrix: Stored, centre: Floats, coef: Floats, offset: float, out: Out
 ) -> bool:
     """Set ``out = (X - centre) @ coef + offset``, and tell whether that is finite.
 
     `centre` may be empty.
     """
-    n, check = X.shape[1], 0.0
+    X, n, check = matrix[0], matrix[0].shape[1], 0.0
     full = n - n % LANES
     for i in range(X.shape[0]):
         dots, dot = wide(0.0), offset
@@ -40,11 +40,9 @@ def dense_forward(
 
 
 @Kernel
-def sparse_forward(
-    data: Stored, indices: Stored, indptr: Stored, coef: Floats, offset: float, out: Out
-) -> bool:
+def sparse_forward(matrix: Stored, coef: Floats, offset: float, out: Out) -> bool:
     """Set ``out = X @ coef + offset``, and tell whether that is finite."""
-    check = 0.0
+    (data, indices, indptr), check = matrix, 0.0
     for i in range(out.size):
         dot = offset
         for k in range(uint64(indptr[i]), uint64(indptr[i + 1])):
@@ -56,9 +54,10 @@ def sparse_forward(
 
 @Kernel
 def dense_transposed(
-    X: Stored, centre: Floats, values: Floats, sums: Out, squares: Out
+    matrix: Stored, centre: Floats, values: Floats, sums: Out, squares: Out
 ) -> None:
     """Add ``values @ (X - centre)`` to `sums`; likewise `squares`, unless empty."""
+    X = matrix[0]
     for i in range(uint64(X.shape[0])):
         value = values[i]
         for j in range(uint64(X.shape[1])):
@@ -69,10 +68,9 @@ def dense_transposed(
 
 
 @Kernel
-def sparse_transposed(
-    data: Stored, indices: Stored, indptr: Stored, values: Floats, sums: Out
-) -> None:
+def sparse_transposed(matrix: Stored, values: Floats, sums: Out) -> None:
     """Add ``values @ X`` to `sums`."""
+    data, indices, indptr = matrix
     for i in range(values.size):
         value = values[i]
         for k in range(uint64(indptr[i]), uint64(indptr[i + 1])):
@@ -91,33 +89,40 @@ def are_moderate(X: Floats, y: Floats) -> bool:
 
 
 @Kernel
-def inspect_indices(indices: Stored, indptr: Stored, n: int) -> int:
-    """Tell whether compressed rows of length `n` are safe to read, and canonical."""
-    falls, broken = 0, indptr[0] < 0 or indptr[-1] > indices.size
-    for i in range(indptr.size - 1):
+def inspect_indices(structure: Stored, n: int) -> int:
+    """Tell if ``(indices, indptr)``, for rows of length `n`, is safe and sorted."""
+    (indices, indptr), n_rows = structure, structure[1].size - 1
+    broken = indptr[0] < 0 or indptr[-1] > indices.size
+    for i in range(n_rows):
         broken |= indptr[i] > indptr[i + 1]
     if broken:
         return BAD_POINTER
-    first, last = uint64(indptr[0]), uint64(indptr[-1])
-    if first == last:
+    if indptr[0] == indptr[-1]:
         return CANONICAL
-    # One flat loop vectorises. It also counts the falls from one row to the next.
-    least = most = indices[first]
-    for k in range(first + uint64(1), last):
-        least, most = min(least, indices[k]), max(most, indices[k])
-        falls += indices[k] <= indices[k - uint64(1)]
-    for i in range(1, indptr.size - 1):
-        if indptr[0] < indptr[i] < indptr[i + 1]:
-            falls -= indices[indptr[i]] <= indices[indptr[i] - 1]
+    least = most = indices[indptr[0]]
+    falls, one = 0, uint64(1)
+    for row in range(0, n_rows, _CHECKED_ROWS):
+        last_row = min(row + _CHECKED_ROWS, n_rows)
+        begin, end = uint64(max(indptr[row], indptr[0] + 1)), uint64(indptr[last_row])
+        for k in range(
+            end, uint64(indptr[min(last_row + _CHECKED_ROWS, n_rows)]), uint64(LINE)
+        ):
+            prefetch(indices, k)
+        for k in range(begin, end):  # which also counts the falls from row to row
+            least, most = min(least, indices[k]), max(most, indices[k])
+            falls += indices[k] <= indices[k - one]
+        for i in range(row, last_row):
+            if indptr[0] < indptr[i] < indptr[i + 1]:
+                falls -= indices[indptr[i]] <= indices[indptr[i] - 1]
     if least < 0 or most >= n:
         return BAD_INDEX
     return UNSORTED if falls else CANONICAL
 
 
 @Kernel
-def gather_rows(columns: Stored, rows: Indices, out: Out) -> None:
-    """Set ``out = columns.T[rows]``."""
-    n = len(columns)
+def gather_rows(matrix: Stored, rows: Indices, out: Out) -> None:
+    """Set ``out = X[rows]``, where `matrix` holds ``X.T``."""
+    columns, n = matrix[0], len(matrix[0])
     for first in range(0, n - n % _BAND, _BAND):
         for i in range(uint64(rows.size)):
             row = uint64(rows[i])

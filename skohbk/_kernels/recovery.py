@@ -13,7 +13,7 @@ extra part, which is as long as the threshold and would throw x far beyond the s
 With smoothing, v decays more slowly and z takes only a share of it, `carry`; the rest
 of each step is taken at once. That is momentum along a moving average of the steps.
 
-Rows are CSR arrays, or, if `indices` and `indptr` are None, a dense table.
+Rows may be dense or CSR. `step` describes the arguments.
 """
 
 from math import inf, sqrt
@@ -21,10 +21,10 @@ from typing import Any
 
 from numba import uint64
 
-from .._types import EPS, Floats, Indices
-from .compiling import Fields, Kernel, Out, Stored, helper, subroutine
+from .._types import EPS, Floats
+from .compiling import In, Kernel, Out, Stored, helper, subroutine
 from .simd import load
-from .step import BAD_ROW, DONE, SMALLEST_SQUARE, admit, flushed, note
+from .step import BAD_ROW, DONE, Halt, admit, flushed, is_too_faint, note
 
 _CLOSE = 1e-3  # to satisfying a row; closer does not converge faster
 _MOST_TRIES = 60  # at the length that satisfies a row; each halves the doubt, at worst
@@ -32,84 +32,59 @@ _MOST_TRIES = 60  # at the length that satisfies a row; each halves the doubt, a
 
 @Kernel
 def recover(
-    data: Stored,
-    indices: Stored,
-    indptr: Stored,
-    order: Indices,
-    y: Floats,
-    weights: Floats,
-    log: Out,
-    monitor_fields: Fields,
-    state_fields: Fields,
-    x: Out,
-    z: Out,
-    v: Out,
-    lower: Floats,
-    upper: Floats,
-    distances: Out,
-    start: int,
-    stop: int,
-) -> tuple[int, int]:
+    matrix: Stored, feed: In, log: Out, state: Out, start: int, stop: int
+) -> Halt:
     """Take a step for each row."""
-    monitor, state, n = monitor_fields[0], state_fields[0], x.size
+    data, indices, indptr = (matrix + (None, None))[:3]  # noqa: RUF005 (for Numba)
+    (order, y, _), monitor, run = feed, state[0][0], state[1][0]
+    x, z, v, distances, lower, upper = state[2:]
     for position in range(start, stop):
-        row = order[position] if order.size else position
-        begin, end = _extent(indptr, row, n)
-        prediction, norm, nonzeros = state.intercept, state.has_intercept, 0
+        begin, end = _extent(
+            indptr, order[position] if order.size else position, x.size
+        )
+        prediction, norm = run.intercept, run.has_intercept
         for k in range(begin, end):
             entry = load(0.0, data, k)
             prediction += entry * x[_column(indices, k, begin)]
             norm += entry * entry
-            nonzeros += entry != 0.0
-        if (
-            not norm < inf
-            or not abs(y[position]) < inf
-            or (nonzeros and norm < SMALLEST_SQUARE)
-        ):
+        if is_too_faint(norm, data, begin, end) or not norm + abs(y[position]) < inf:
             return position, BAD_ROW
         if log.size:
-            note(
-                log,
-                position,
-                abs(prediction) if state.magnitudes else prediction,
-                monitor,
-            )
-        target = -y[position] if state.magnitudes and prediction < 0.0 else y[position]
+            shown = abs(prediction) if run.magnitudes else prediction
+            note(log, position, shown, monitor)
+        target = -y[position] if run.magnitudes and prediction < 0.0 else y[position]
         distance = abs(target - prediction) / sqrt(norm)
-        is_doubted = state.quantile < 1.0 and _is_far(distance, distances, state)
+        is_doubted = run.quantile < 1.0 and _is_far(distance, distances, run)
         residual = 0.0 if is_doubted else target - prediction
         status, step = admit(monitor, target, residual, norm, 0.0)
         if status != DONE:
             return position, status
         if norm:
-            distances[int(state.n_distances) % distances.size] = distance
-            state.n_distances += 1.0
+            distances[int(run.n_distances) % distances.size] = distance
+            run.n_distances += 1.0
 
-        step *= state.relaxation
-        state.velocity = flushed(
-            state.decay * state.velocity + step * state.has_intercept
-        )
-        extra = (1.0 - state.carry) * step
-        if state.l1 and step:
-            row_of = (data, indices, begin, end)
-            extra += _exact_length(row_of, x, z, lower, upper, state, step, norm) - step
-        state.intercept += state.carry * state.velocity + extra * state.has_intercept
-        if state.decay:
-            for j in range(uint64(n)):
-                v[j] = flushed(state.decay * v[j])
+        step *= run.relaxation
+        run.velocity = flushed(run.decay * run.velocity + step * run.has_intercept)
+        extra = (1.0 - run.carry) * step
+        if run.l1 and step:
+            row, columns = (data, indices, begin, end), (x, z, lower, upper)
+            extra += _exact_length(row, columns, run, step, norm) - step
+        run.intercept += run.carry * run.velocity + extra * run.has_intercept
+        if run.decay:
+            for j in range(uint64(x.size)):
+                v[j] = flushed(run.decay * v[j])
             for k in range(begin, end):
                 j = _column(indices, k, begin)
                 v[j] += step * load(0.0, data, k)
                 z[j] += extra * load(0.0, data, k)
-            for j in range(uint64(n)):
-                z[j], x[j] = _settle(
-                    z[j] + state.carry * v[j], state.l1, lower[j], upper[j]
-                )
+            for j in range(uint64(x.size)):
+                moved = z[j] + run.carry * v[j]
+                z[j], x[j] = _settle(moved, run.l1, lower[j], upper[j])
         elif step:  # without momentum, only the row's own columns move
             for k in range(begin, end):
                 j = _column(indices, k, begin)
                 moved = z[j] + (step + extra) * load(0.0, data, k)
-                z[j], x[j] = _settle(moved, state.l1, lower[j], upper[j])
+                z[j], x[j] = _settle(moved, run.l1, lower[j], upper[j])
     return stop, DONE
 
 
@@ -128,12 +103,12 @@ def _column(indices: Any, k: int, begin: int) -> int:
 
 
 @helper
-def _is_far(distance: float, distances: Floats, state: Any) -> bool:
+def _is_far(distance: float, distances: Floats, run: Any) -> bool:
     """Tell whether more than the quantile's share of recent distances are smaller."""
-    count, smaller = int(min(state.n_distances, distances.size)), 0
+    count, smaller = int(min(run.n_distances, distances.size)), 0
     for k in range(uint64(count)):
         smaller += distances[k] < distance
-    return smaller > state.quantile * count
+    return smaller > run.quantile * count
 
 
 @helper
@@ -145,34 +120,25 @@ def _settle(z: float, l1: float, low: float, high: float) -> tuple[float, float]
 
 
 @subroutine
-def _exact_length(
-    row: Any,
-    x: Any,
-    z: Any,
-    lower: Any,
-    upper: Any,
-    state: Any,
-    step: float,
-    norm: float,
-) -> float:
+def _exact_length(row: Any, columns: Any, run: Any, step: float, norm: float) -> float:
     """Return the multiple of the row, added to z, that changes a @ x by step * norm.
 
     The change grows piecewise linearly with the multiple, which Newton's method finds
     in a few tries. If the bounds leave it out of reach, return the plain `step`.
     """
-    data, indices, begin, end = row
+    (data, indices, begin, end), (x, z, lower, upper) = row, columns
     sign, wanted = (1.0 if step > 0.0 else -1.0), abs(step) * norm
     short, long, length = abs(step), inf, abs(step)
     for _ in range(_MOST_TRIES):
-        change, slope = length * state.has_intercept, state.has_intercept
+        change, slope = length * run.has_intercept, run.has_intercept
         to_threshold = inf
         for k in range(begin, end):
             j, entry = _column(indices, k, begin), sign * load(0.0, data, k)
             moved = z[j] + length * entry
-            kept, value = _settle(moved, state.l1, lower[j], upper[j])
+            kept, value = _settle(moved, run.l1, lower[j], upper[j])
             change += entry * (value - x[j])
-            slope += entry * entry if kept == moved and abs(moved) >= state.l1 else 0.0
-        if abs(change - wanted) <= _CLOSE * wanted + EPS * state.l1 * sqrt(norm):
+            slope += entry * entry if kept == moved and abs(moved) >= run.l1 else 0.0
+        if abs(change - wanted) <= _CLOSE * wanted + EPS * run.l1 * sqrt(norm):
             break
         if change < wanted:
             short = length
@@ -183,7 +149,7 @@ def _exact_length(
         else:
             for k in range(begin, end):
                 j, entry = _column(indices, k, begin), sign * load(0.0, data, k)
-                edge = state.l1 if entry > 0.0 else -state.l1
+                edge = run.l1 if entry > 0.0 else -run.l1
                 can_move = upper[j] > x[j] if entry > 0.0 else lower[j] < x[j]
                 if entry and can_move:
                     to_threshold = min(to_threshold, max(length, (edge - z[j]) / entry))

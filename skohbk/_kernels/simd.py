@@ -24,8 +24,10 @@ from numba.extending import (
 )
 
 LANES = 4
+LINE = 8  # doubles in a cache line
+READ_AHEAD = 256  # elements: enough to cover the latency of memory
 
-_INT = ir.IntType(32)
+_INT, _LONG = ir.IntType(32), ir.IntType(64)
 _DOUBLE = ir.DoubleType()
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
 
@@ -51,11 +53,10 @@ def _widen(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(single, single, ir.VectorType(_INT, LANES)(None))
 
 
-def _address(
-    context: Any, builder: Any, array_type: Any, array: Any, offset: Any
-) -> Any:
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.gep(data, [offset])
+def _address(context: Any, builder: Any, array_type: Any, args: Any, to: Any) -> Any:
+    """Point at a value of type `to`, given an array and an offset in `args`."""
+    data = context.make_array(array_type)(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), to.as_pointer())
 
 
 @intrinsic
@@ -87,11 +88,10 @@ def load(typing_context: Any, like: Any, array: Any, offset: Any) -> Any:
     """Read as many elements as `like` has lanes, in double precision."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, array, *args[1:])
         stored = context.get_data_type(array.dtype)
         if like == _WIDE:
             stored = ir.VectorType(stored, LANES)
-        address = builder.bitcast(address, stored.as_pointer())
+        address = _address(context, builder, array, args[1:], stored)
         value = builder.load(address, align=array.dtype.bitwidth // 8)
         wanted = context.get_value_type(like)
         return value if stored == wanted else builder.fpext(value, wanted)
@@ -104,8 +104,7 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write the lanes of `value` to an array of doubles."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, *args[:2])
-        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), 8)
+        builder.store(args[2], _address(context, builder, array, args, args[2].type), 8)
 
     return types.void(array, types.int64, value), generate
 
@@ -115,9 +114,7 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
     """Start loading an element into the cache. Never faults."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(
-            _address(context, builder, array, *args), cgutils.voidptr_t
-        )
+        address = _address(context, builder, array, args, ir.IntType(8))
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(call, [address, _INT(0), _INT(3), _INT(1)])
@@ -138,9 +135,8 @@ def _fused(builder: Any, *args: Any) -> Any:
         args = tuple(_widen(builder, value) for value in args)
         kind, name = _VECTOR, f"llvm.fmuladd.v{LANES}f64"
     function = ir.FunctionType(kind, [kind] * 3)
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, function, name), args
-    )
+    call = cgutils.get_or_insert_function(builder.module, function, name)
+    return builder.call(call, args)
 
 
 @intrinsic
@@ -148,11 +144,9 @@ def add_product(typing_context: Any, array: Any, offset: Any, a: Any, b: Any) ->
     """Add ``a * b`` to as many doubles as `b` has lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, *args[:2])
-        address = builder.bitcast(address, args[3].type.as_pointer())
-        builder.store(
-            _fused(builder, *args[2:], builder.load(address, align=8)), address, 8
-        )
+        address = _address(context, builder, array, args, args[3].type)
+        old = builder.load(address, align=8)
+        builder.store(_fused(builder, *args[2:], old), address, 8)
 
     return types.void(array, types.int64, a, b), generate
 
@@ -161,9 +155,7 @@ def add_product(typing_context: Any, array: Any, offset: Any, a: Any, b: Any) ->
 def to_bits(typing_context: Any, value: Any) -> Any:
     """Return a float's bit pattern."""
     signature = types.int64(types.float64)
-    return signature, lambda _, builder, __, args: builder.bitcast(
-        *args, ir.IntType(64)
-    )
+    return signature, lambda _, builder, __, args: builder.bitcast(*args, _LONG)
 
 
 @intrinsic
@@ -174,21 +166,13 @@ def from_bits(typing_context: Any, bits: Any) -> Any:
 
 
 def _define_operator(function: Any, instruction: str) -> None:
-    @type_callable(function)
-    def infer(context: Any) -> Any:
-        def result(a: Any, b: Any) -> Any:
-            return (
-                _WIDE if _WIDE in (a, b) and {a, b} <= {_WIDE, types.float64} else None
-            )
-
-        return result
+    pairs = (_WIDE, _WIDE), (_WIDE, types.float64), (types.float64, _WIDE)
+    type_callable(function)(lambda _: lambda a, b: _WIDE if (a, b) in pairs else None)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(
-            *(_widen(builder, value) for value in args)
-        )
+        return getattr(builder, instruction)(*(_widen(builder, one) for one in args))
 
-    for pair in ((_WIDE, _WIDE), (_WIDE, types.float64), (types.float64, _WIDE)):
+    for pair in pairs:
         lower_builtin(function, *pair)(generate)
 
 

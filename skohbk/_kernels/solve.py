@@ -4,7 +4,8 @@ The cross-products are factorised as ``R' diag(pivots) R``, by Cholesky's method
 pivoting and without square roots. Row k of `R` is 1 in column ``chosen[k]``, and 0 in
 those chosen before. A feature that is never chosen depends on the others.
 
-`work` has a row for each of the four vectors named below. Vectors are laid out as in
+`state` is the summary's, and `scratch` is ``(factor, chosen, work, vectors)``. `work`
+has a row for each of the four vectors named below. Vectors are laid out as in
 `summary`, and their length is a multiple of the lanes.
 """
 
@@ -12,7 +13,7 @@ from math import inf, sqrt
 from typing import Any
 
 from .._types import EPS, Floats
-from .compiling import Fields, Kernel, Out, Stored, helper, subroutine
+from .compiling import In, Kernel, Out, Stored, helper, subroutine
 from .simd import LANES, add_product, fma, load, store, total, wide
 from .summary import add_buffer, centre_row
 
@@ -32,53 +33,34 @@ _MOST_UPDATES = 256  # then the factor is renewed, so that rounding cannot build
 
 
 @Kernel
-def solve_if_firm(
-    summary_fields: Fields,
-    moments: Floats,
-    products: Floats,
-    factor: Out,
-    work: Out,
-    vectors: Out,
-    alpha: float,
-    has_intercept: int,
-) -> float:
+def solve_if_firm(state: Out, scratch: Out, alpha: float, has_intercept: int) -> float:
     """Do `solve` in the features' own order, unless one nearly depends on others.
 
     Return the least share of a feature that those before it leave over, or else zero.
     """
-    summary, (n, width), least, like = summary_fields[0], factor.shape, 1.0, wide(0.0)
+    summary, moments, products = state[0][0], state[1], state[2]
+    factor, _, work, vectors = scratch
+    (n, width), least, like = factor.shape, 1.0, wide(0.0)
     uncentring = 0.0 if has_intercept else summary.weight
     for j in range(width):
         work[LEFT, j] = moments[2, j] + uncentring * moments[0, j] * moments[0, j]
     for i in range(n):
         mean, ridge, begin = moments[0, i], alpha * summary.unit, i - i % LANES
         pivot, jitter = work[LEFT, i] + ridge, _JITTER * mean / _FIRM_PIVOT**0.5
-        scale = (
-            moments[2, i]
-            + ridge
-            + uncentring * mean * mean
-            + summary.weight * jitter * jitter
-        )
+        scale = moments[2, i] + ridge + uncentring * mean * mean
+        scale += summary.weight * jitter * jitter
         if not pivot > _FIRM_PIVOT * scale:
             return 0.0
-        work[PIVOTS, i], least = (
-            pivot,
-            pivot / scale if pivot < least * scale else least,
-        )
+        work[PIVOTS, i] = pivot
+        least = pivot / scale if pivot < least * scale else least
         for k in range(i):
             work[ROW, k] = -work[PIVOTS, k] * factor[k, i]
         for j in range(begin, width, LANES):
-            sums = fma(
-                uncentring * mean,
-                load(like, moments, j),
-                load(like, products, i * width + j),
-            )
+            sums = load(like, products, i * width + j)
+            sums = fma(uncentring * mean, load(like, moments, j), sums)
             for k in range(i):
-                sums = fma(
-                    load(0.0, work, ROW * width + k),
-                    load(like, factor, k * width + j),
-                    sums,
-                )
+                amount = load(0.0, work, ROW * width + k)
+                sums = fma(amount, load(like, factor, k * width + j), sums)
             store(factor, i * width + j, 1.0 / pivot * sums)
             add_product(work, LEFT * width + j, sums, -1.0 / pivot * sums)
         for j in range(i + 1):
@@ -88,14 +70,14 @@ def solve_if_firm(
             vectors[t, j] = 0.0
         for i in range(n - 1, -1, -1):
             vectors[t, i] = factor[i, n + t] - _dot(factor[i], vectors[t])
-    _describe(summary, moments, work, vectors, n, has_intercept)
+    _describe(state, scratch, has_intercept)
     return least
 
 
 @helper
-def _describe(
-    summary: Any, moments: Any, work: Any, vectors: Any, n: int, has_intercept: int
-) -> None:
+def _describe(state: Any, scratch: Any, has_intercept: int) -> None:
+    summary, moments, n = state[0][0], state[1], len(scratch[0])
+    work, vectors = scratch[2:]
     weight = summary.weight if summary.weight else 1.0
     for t in range(len(vectors) - n):
         intercept = moments[0, n + t] - _dot(moments[0], vectors[t])
@@ -105,28 +87,15 @@ def _describe(
 
 
 @Kernel
-def solve(
-    summary_fields: Fields,
-    moments: Floats,
-    products: Floats,
-    factor: Out,
-    chosen: Out,
-    work: Out,
-    vectors: Out,
-    alpha: float,
-    has_intercept: int,
-) -> int:
+def solve(state: Out, scratch: Out, alpha: float, has_intercept: int) -> int:
     """Return the rank, and put each target's solution in a row of `vectors`.
 
     After the coefficients come the intercept, and the mean squares of the residuals and
     of the centred targets.
     """
-    summary = summary_fields[0]
-    rank = factorise(
-        summary, moments, products, factor, chosen, work, alpha, has_intercept
-    )
-    substitute(factor, chosen, rank, work, vectors)
-    _describe(summary, moments, work, vectors, len(factor), has_intercept)
+    rank = factorise(state, scratch, alpha, has_intercept)
+    substitute(scratch, rank)
+    _describe(state, scratch, has_intercept)
     return rank
 
 
@@ -139,17 +108,10 @@ def _floor(summary: Any, moments: Any, j: int, ridge: float) -> float:
 
 
 @subroutine
-def factorise(
-    summary: Any,
-    moments: Any,
-    products: Any,
-    factor: Any,
-    chosen: Any,
-    work: Any,
-    alpha: float,
-    has_intercept: int,
-) -> int:
+def factorise(state: Any, scratch: Any, alpha: float, has_intercept: int) -> int:
     """Factorise, with the ridge penalty, and return the rank."""
+    summary, moments, products = state[0][0], state[1], state[2]
+    factor, chosen, work, _ = scratch
     n, width, ridge = len(factor), factor.shape[1], alpha * summary.unit
     pivots, left, scale, row = work[PIVOTS], work[LEFT], work[SCALE], work[ROW]
     for j in range(width):
@@ -181,7 +143,7 @@ def factorise(
         while first < n and left[first] == _CHOSEN:
             first += 1
     if not has_intercept:
-        rank = _add_mean(summary, moments, factor, chosen, rank, work, ridge)
+        rank = _add_mean(summary, moments, scratch, rank, ridge)
     return rank
 
 
@@ -224,16 +186,9 @@ def rotate_in(factor: Any, chosen: Any, rank: int, work: Any, weight: float) -> 
 
 
 @helper
-def _add_mean(
-    summary: Any,
-    moments: Any,
-    factor: Any,
-    chosen: Any,
-    rank: int,
-    work: Any,
-    ridge: float,
-) -> int:
+def _add_mean(summary: Any, moments: Any, scratch: Any, rank: int, ridge: float) -> int:
     """Undo the centring: without an intercept, the mean is one more row to fit."""
+    factor, chosen, work, _ = scratch
     left, scale, row = work[LEFT], work[SCALE], work[ROW]
     for j in range(row.size):
         row[j] = moments[0, j]
@@ -263,11 +218,12 @@ def _dot(a: Floats, b: Floats) -> float:
 
 
 @subroutine
-def substitute(factor: Any, chosen: Any, rank: int, work: Any, vectors: Any) -> None:
+def substitute(scratch: Any, rank: int) -> None:
     """Find the solutions of least norm, with the features scaled to unit length.
 
     `vectors` has a row for each target, and then room for the null directions.
     """
+    factor, chosen, work, vectors = scratch
     n, width, roots = len(factor), factor.shape[1], work[ROW]
     n_targets = count = len(vectors) - n
     for j in range(width):
@@ -293,28 +249,19 @@ def substitute(factor: Any, chosen: Any, rank: int, work: Any, vectors: Any) -> 
 
 @Kernel
 def predict_and_gather(
-    X: Stored,
-    Y: Floats,
-    weights: Floats,
-    summary_fields: Fields,
-    moments: Out,
-    products: Out,
-    buffer: Out,
-    factor: Out,
-    chosen: Out,
-    work: Out,
-    vectors: Out,
-    alpha: float,
-    has_intercept: int,
-    log: Out,
+    matrix: Stored, feed: In, log: Out, room: Out, alpha: float, has_intercept: int
 ) -> None:
     """Add rows one by one, and log what the solution was just before each.
 
     ``log[row, target]`` gets the prediction, then the mean squares of the residuals and
     of the centred targets, then the targets' mean. A row costs O(n^2) where the factor
-    can be updated, and O(n^3) where it must be made afresh.
+    can be updated, and O(n^3) where it must be made afresh. `room` holds the state, a
+    buffer for one row, and the scratch.
     """
-    summary, n, row = summary_fields[0], X.shape[1], work[ROW]
+    X, (Y, weights), (state, buffer, scratch) = matrix[0], feed, room
+    summary, moments, products = state[0][0], state[1], state[2]
+    factor, chosen, work, vectors = scratch
+    n, row = X.shape[1], work[ROW]
     rank = updates_left = 0
     for i in range(len(X)):
         is_fresh = updates_left == 0
@@ -323,26 +270,16 @@ def predict_and_gather(
             weight *= summary.weight / (summary.weight + weight)
         while True:
             if is_fresh:
-                rank = factorise(
-                    summary,
-                    moments,
-                    products,
-                    factor,
-                    chosen,
-                    work,
-                    alpha,
-                    has_intercept,
-                )
-                substitute(factor, chosen, rank, work, vectors)
+                rank = factorise(state, scratch, alpha, has_intercept)
+                substitute(scratch, rank)
                 is_firm = _is_firm(chosen, rank, work)
                 # A penalty that does not fade with the rows is no update of rank one.
                 is_firm = is_firm and (alpha == 0.0 or summary.growth == 1.0)
                 updates_left = _MOST_UPDATES if is_firm else 1
             for j in range(row.size):
                 value = X[i, j] if j < n else Y[i, j - n] if j < n + Y.shape[1] else 0.0
-                row[j] = (
-                    (value - moments[0, j]) - moments[1, j] if has_intercept else value
-                )
+                centred = (value - moments[0, j]) - moments[1, j]
+                row[j] = centred if has_intercept else value
             for t in range(Y.shape[1]):
                 log[i, t, 0] = has_intercept * moments[0, n + t] + _dot(row, vectors[t])
                 log[i, t, 1] = work[LEFT, n + t] / summary.weight
@@ -357,7 +294,7 @@ def predict_and_gather(
             if not is_fresh:
                 log[i, t, 0] = Y[i, t] - row[n + t]
             work[LEFT, n + t] += left_weight * row[n + t] * row[n + t]
-        centre_row(X, Y, weights, summary, moments, buffer, i, 0)
+        centre_row(X, feed, state, buffer, i, 0)
         add_buffer(products, buffer, 1)
         is_stale = is_new or left_weight < _FIRM_PIVOT * weight
         updates_left = 0 if is_stale else updates_left - 1

@@ -1,15 +1,24 @@
 """From a residual to a step: the scalar arithmetic that all stepping kernels share.
 
-Every such kernel steps over positions `start` to `stop` of a block, reads row
-``order[position]`` (or row `position` if `order` is empty), and returns where it
-stopped and why. Unless that is DONE, the row there has not been learned.
+Every such kernel takes the same arguments:
+
+- `matrix`: ``(X,)``, or CSR's ``(data, indices, indptr)``;
+- `feed`: ``(order, y, weights)``, of which `order` and `weights` may be empty;
+- `log`: empty, or a table to fill;
+- `state`: the monitor's record, and then what the step binds.
+
+It steps over positions `start` to `stop`, reads row ``order[position]`` or row
+`position`, and returns where it stopped and why. Unless that is DONE, the row there has
+not been learned.
 """
 
 from math import inf
 from typing import Any
 
 from .compiling import helper
+from .simd import load
 
+Halt = tuple[int, int]  # a position, and one of these:
 DONE = 0
 BAD_ROW = 1
 DIVERGED = 2
@@ -26,6 +35,23 @@ LARGEST_SQUARE = 1e280
 TINY = 1e-300  # stands in for a positive number that has underflowed
 _NEGLIGIBLE = 1e-200  # flushed to zero: subnormal numbers are many times slower
 _RECENT = 1 / 16  # the newest row's share in a recent mean, which no lucky row sways
+
+
+@helper
+def target_and_weight(feed: Any, position: int) -> tuple[float, float]:
+    """Return what goes with a row."""
+    _, y, weights = feed
+    return load(0.0, y, position), load(0.0, weights, position) if weights.size else 1.0
+
+
+@helper
+def is_too_faint(norm: float, values: Any, begin: int, end: int) -> bool:
+    """Tell whether the squared `norm` has underflowed, of a row that is not zero."""
+    nonzeros = 0
+    if norm < SMALLEST_SQUARE:
+        for k in range(begin, end):
+            nonzeros += load(0.0, values, k) != 0.0
+    return nonzeros > 0
 
 
 @helper
@@ -75,29 +101,3 @@ def note(log: Any, position: int, prediction: float, monitor: Any) -> None:
 def flushed(value: float) -> float:
     """Return `value`, or zero if it is on its way to the subnormal range."""
     return value if abs(value) > _NEGLIGIBLE else 0.0
-
-
-@helper
-def adaptive_step(
-    ball: Any, residual: float, norm: float, overlap: float
-) -> tuple[float, float]:
-    """Return the step length and momentum that together minimise the error.
-
-    `overlap` is the row's product with the last step. The error's own product with
-    that step is known: zero after a full projection, a fixed share otherwise.
-    """
-    relaxation, last = ball.relaxation, ball.last_step_norm
-    step, beta, undone, noise_gain = residual / norm, 0.0, 0.0, 1.0
-    if last > SMALLEST_SQUARE:
-        cosine2 = (overlap / last) * (overlap / norm)
-        # Nearly parallel rows amplify noise, and each step inherits the last one's.
-        amplified = 1.0 + cosine2 * ball.noise_gain
-        if amplified < ball.noise_limit * (1.0 - cosine2):
-            noise_gain = amplified / (1.0 - cosine2)
-            share = (1.0 - relaxation) / relaxation
-            step = (residual - share * overlap) / (norm * (1.0 - cosine2))
-            beta = share - step * (overlap / last)
-            undone = share * last
-    ball.noise_gain = noise_gain
-    ball.last_step_norm = relaxation**2 * (step * residual + beta * undone)
-    return relaxation * step, relaxation * beta

@@ -14,42 +14,32 @@ from math import sqrt
 from typing import Any
 
 from .._types import Floats
-from .compiling import Fields, Kernel, Out, Stored, helper
+from .compiling import In, Kernel, Out, Stored, helper
 from .simd import LANES, add_product, fma, load, prefetch, store, wide
 
 TILE_ROWS, TILE_COLUMNS = 4, 2 * LANES  # eight vector registers, half of AVX2's
 
 
 @Kernel
-def gather(
-    X: Stored,
-    Y: Floats,
-    weights: Floats,
-    summary_fields: Fields,
-    moments: Out,
-    products: Out,
-    buffer: Out,
-) -> None:
-    """Add all rows; `Y` has their targets, flattened."""
-    for start in range(0, len(X), len(buffer)):
-        count = len(buffer) if start + len(buffer) < len(X) else len(X) - start
+def gather(matrix: Stored, feed: In, state: Out, buffer: Out) -> None:
+    """Add all rows. `feed` has their targets, flattened, and any weights.
+
+    `state` is the summary's record, `moments` and `products`.
+    """
+    n_rows = len(matrix[0])
+    for start in range(0, n_rows, len(buffer)):
+        count = len(buffer) if start + len(buffer) < n_rows else n_rows - start
         for k in range(count):
-            centre_row(X, Y, weights, summary_fields[0], moments, buffer, start + k, k)
-        add_buffer(products, buffer, count)
+            centre_row(matrix[0], feed, state, buffer, start + k, k)
+        add_buffer(state[2], buffer, count)
 
 
 @helper
 def centre_row(
-    X: Any,
-    Y: Any,
-    weights: Any,
-    summary: Any,
-    moments: Any,
-    buffer: Any,
-    row: int,
-    place: int,
+    X: Any, feed: Any, state: Any, buffer: Any, row: int, place: int
 ) -> None:
     """Update the means and squares, and put the row's vector in the buffer."""
+    (Y, weights), summary, moments = feed, state[0][0], state[1]
     n, n_targets, earlier = X.shape[1], Y.size // X.shape[0], summary.weight
     summary.unit *= summary.growth
     weight = summary.unit * (load(0.0, weights, row) if weights.size else 1.0)
@@ -92,10 +82,8 @@ def add_buffer(products: Any, buffer: Any, count: int) -> None:
             d = _pair(products, corner + 3 * width)
             for k in range(0, count * LANES, LANES):
                 down, left = i * height + k, j * height + k
-                across = (
-                    load(like, buffer, left),
-                    load(like, buffer, left + LANES * height),
-                )
+                right = left + LANES * height
+                across = load(like, buffer, left), load(like, buffer, right)
                 a = _add(a, load(0.0, buffer, down), across)
                 b = _add(b, load(0.0, buffer, down + 1), across)
                 c = _add(c, load(0.0, buffer, down + 2), across)

@@ -60,10 +60,8 @@ def prefers_iterate(run: Run, solution: Solution, target: int, rows: float) -> b
         return following and not run.mode.averaged
     if run.mode != PLAIN:
         return False
-    coef, intercept = run.estimate()
-    loss = solution.loss(
-        target, coef, intercept if run.settings.fit_intercept else None
-    )
+    coef, intercept = run.step.estimate()
+    loss = solution.loss(target, coef, intercept, run.settings.fit_intercept)
     return bool(_is_progress(loss, variance, mean, rows, run))
 
 
@@ -90,22 +88,14 @@ def predictions(
 
 
 def iterate_losses(
-    run: Run,
-    before: Solution,
-    target: int,
-    X: Floats,
-    y: Floats,
-    weights: Floats,
-    log: Floats,
+    run: Run, before: Solution, target: int, measurements: Any, log: Floats
 ) -> Floats:
     """Return each logged iterate's mean squared residual on all the rows before it."""
+    X, y, weights = measurements
     coef, intercept = log[:, step.LOG_WIDTH : -1], log[:, -1]
     weights = weights if weights.size else np.ones(len(y))
-    earlier = before.loss(
-        target, coef, intercept if run.settings.fit_intercept else None
-    )
+    earlier = before.loss(target, coef, intercept, run.settings.fit_intercept)
     weight = before.weight
     since = np.tril((y - coef @ X.T - intercept[:, None]) ** 2, -1) @ weights
     totals = weight + np.cumsum(weights) - weights
-    losses: Floats = (weight * earlier + since) / np.where(totals > 0, totals, 1.0)
-    return losses
+    return (weight * earlier + since) / np.where(totals > 0, totals, 1.0)

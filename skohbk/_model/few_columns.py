@@ -1,14 +1,12 @@
 """Learn or predict a few sparse rows without touching the columns that they lack."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._data import products
 from .._data.rows import Batch, Rows
-from .._types import Floats, Indices, Linear
+from .._types import Indices
 
 # Copying a wide model costs more than a sparse batch with this many times fewer entries
 # than the model has columns, beyond the few thousand that are always cheap.
@@ -24,11 +22,11 @@ def of(rows: Rows) -> Indices | None:
     return columns if is_few and columns.size == rows.source.indptr[-1] else None
 
 
-def predict(rows: Rows, models: Sequence[Linear]) -> Floats:
-    """Predict with models that have a coefficient for each stored entry."""
+def one_for_each_entry(rows: Rows) -> Rows:
+    """Return the rows with a column of its own for each stored entry."""
     X = rows.source
     arrays = X.data, np.arange(X.data.size), X.indptr
-    return products.predict(Rows(csr_array(arrays, (rows.n_rows, X.data.size))), models)
+    return Rows(csr_array(arrays, (rows.n_rows, X.data.size)))
 
 
 def learn(runs: list[Any], batch: Batch, columns: Indices) -> bool:
@@ -39,7 +37,7 @@ def learn(runs: list[Any], batch: Batch, columns: Indices) -> bool:
         return False
     try:
         is_done = all(
-            run.try_routine(block, batch.targets_of(block, k), batch.weights_of(block))
+            run.try_routine(block, batch.feed(block, k))
             for block in blocks
             for k, run in enumerate(runs)
         )

@@ -14,7 +14,7 @@ from .._safeguards.monitor import SURVEY_ROWS
 from .._types import Floats, Linear
 from .heavy_ball import LONGEST_SURVEY, HeavyBall
 from .model import Model
-from .run import Run, require_room
+from .regression_run import RegressionRun
 from .saving import Attributes
 from .settings import Settings
 from .transition import Legacy
@@ -31,7 +31,7 @@ _ROWS = (
     "presence",
     "centre",
 )
-_TALLY_SIZE = 27
+_TALLY_SIZE, _CENSUS_WINDOW = 27, 256
 _TALLY = {
     "beta": 0,
     "has_intercept": 2,
@@ -84,7 +84,7 @@ def search_from_format_1(attributes: Attributes) -> Attributes:
     return attributes
 
 
-def _run(state: Attributes, n: int, settings: Settings) -> Run:
+def _run(state: Attributes, n: int, settings: Settings) -> RegressionRun:
     mode = Mode(state["preconditioned"], state["averaged"])
     shapes = [(len(_ROWS), n + 2), *[(2, n + 2)] * (mode == PLAIN)]
     require_intact(np.shape(state["table"]) in shapes, "the shape of the table")
@@ -94,29 +94,24 @@ def _run(state: Attributes, n: int, settings: Settings) -> Run:
     old["window_rows"] = state["steps"] - state["window_start"]
     del old["survey"]
     old["level_to_beat"] = state["bar"]
-    run = Run(n, settings, False, None)
-    run.mode, run.began_at_zero = mode, not state["guessed"]
+    run = RegressionRun(n, settings, False, None)
+    run.mode, run.began_at_zero = PLAIN, not state["guessed"]
     if not mode.averaged:
         old["stalled_level"] = np.inf
-    if (
-        state["sparse"]
-        and not state["watched"]
-        and state["window_end"] - state["window_start"] == 256
-    ):
+    window = state["window_end"] - state["window_start"]
+    if state["sparse"] and not state["watched"] and window == _CENSUS_WINDOW:
         old["survey_end"] = state["window_end"]  # the census was still to come
         old["window_end"] = max(state["window_end"], run.monitor.shortest_window())
     run.monitor.load(run.monitor.save() | old)
     ball = run.step = HeavyBall(n, state["sparse"])
     pair = np.array([table["coef"][:n], table["velocity"][:n]])
     old |= {"intercept": table["coef"][n], "velocity": table["velocity"][n]}
-    old |= {
-        "relaxation": settings.relaxation,
-        "table": pair.T if state["sparse"] else pair,
-    }
+    old["relaxation"] = settings.relaxation
+    old["table"] = pair.T if state["sparse"] else pair
     old["rows_to_survey"] = LONGEST_SURVEY * bool(settings.precondition)
     old["is_adaptive"] = settings.beta == "adaptive"
     ball.load(ball.save() | old)
-    require_room(run, state["sparse"])
+    run.require_room(state["sparse"])
     survey = state["survey"] and Moments(
         **state["survey"], target_variance=old["spread"] ** 2
     )
@@ -124,18 +119,15 @@ def _run(state: Attributes, n: int, settings: Settings) -> Run:
         run.monitor.survey_end = state["steps"] + SURVEY_ROWS - survey.rows
     if mode == PLAIN:
         if survey and not state["sparse"]:
-            ball.survey[0], ball.survey[2] = (
-                survey.mean,
-                survey.weight * survey.variance,
-            )
+            ball.survey[::2] = survey.mean, survey.weight * survey.variance
             ball.surveyed, ball.survey_weight = survey.rows, survey.weight
             ball.survey_mean = survey.target_mean
         ball.open_account(run.monitor)
         return run
     model = _published(table, old, ball.estimate())
-    run.resume(
-        Legacy(model, _moments(table, old, n), model, old["age"]), state["sparse"]
-    )
+    legacy = Legacy(model, _moments(table, old, n), model, old["age"])
+    run.mode = mode
+    run.resume(legacy, state["sparse"])
     return run
 
 

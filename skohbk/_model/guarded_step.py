@@ -10,17 +10,17 @@ from typing import Any, Self
 import numpy as np
 
 from .._data.moments import Moments, pool
-from .._kernels import dense, sparse
-from .._kernels.compiling import Kernel
-from .._kernels.guarded import SNAPSHOT_PACE, YOUNG_SHARE, read_dense
-from .._kernels.part import Part, require_intact
+from .._kernels import dense_guarded
+from .._kernels.guarded import AVERAGE, COEF, METRIC, TABLE_ROWS
+from .._kernels.part import Part, aligned_zeros, require_intact, whole
+from .._kernels.simd import LINE
+from .._kernels.sparse_guarded import can_refresh
 from .._safeguards.averager import Averager
 from .._safeguards.modes import Mode
 from .._safeguards.monitor import SURVEY_ROWS, Monitor
 from .._safeguards.scaler import CANCELLED, Scaler
-from .._types import Floats, Indices, Linear
+from .._types import Floats, Linear
 from .settings import Settings
-from .used_columns import UsedColumns
 
 _LONGEST_STEP = 1.5  # projections; at 2, a step would gain nothing
 # Tempering adds this many typical squared norms to a row's own, times the noise share.
@@ -41,7 +41,7 @@ _SCALE_MEMORY = 16  # half-lives; scales must outlast a pause in the signal
 class GuardedStep(Part):
     """Projections on centred and scaled rows, shortened to suit the noise.
 
-    For sparse rows, all arrays hold only the columns that have turned up: packed.
+    This class is for dense rows. "Packed" values are those of its `columns`: here, all.
     """
 
     has_intercept: float = 0.0
@@ -59,121 +59,75 @@ class GuardedStep(Part):
     refreshed_at: float = 0.0
 
     arrays = ("coef",)
+    kernel, is_sparse, _n_rows = dense_guarded.project, False, TABLE_ROWS
 
-    def __init__(self, n_features: int, columns: Indices | None) -> None:
-        """Start at zero: for dense rows, or sparse ones that have used `columns`."""
+    def __init__(self, n_features: int, used: int) -> None:
         super().__init__()
-        is_sparse = columns is not None
-        self.coef, self.averager = np.zeros(n_features), Averager(n_features)
-        used = n_features if columns is None else columns.size
-        self.scaler = Scaler(n_features, is_sparse, used)
-        self.sparse = None if columns is None else UsedColumns(n_features, columns)
+        # One allocation: several take three times as long to be paged in.
+        self._memory = aligned_zeros(self._n_rows, whole(n_features, LINE))
+        self._table = self._memory[:TABLE_ROWS]
+        rows = list(self._table[:, :n_features])
+        self.coef, self.averager = rows[COEF], Averager(*rows[AVERAGE:])
+        self.scaler = Scaler(rows[METRIC:AVERAGE], self.is_sparse, used)
 
     @property
-    def is_sparse(self) -> bool:
-        """Whether it is laid out for sparse rows."""
-        return self.sparse is not None
+    def _parts(self) -> tuple[Part, ...]:
+        return self, self.scaler, self.averager
 
     @property
     def columns(self) -> Any:
         """The features that the arrays hold."""
-        return self.sparse.columns[: self.used] if self.sparse else slice(None)
+        return slice(None)
+
+    @property
+    def state(self) -> tuple[Any, ...]:
+        """What the kernel takes."""
+        return self.record, self.scaler.record, self.averager.record, self._table
 
     @property
     def used(self) -> int:
         """Columns in the arrays."""
         return int(self.scaler.used)
 
-    @property
-    def next_refresh(self) -> float:
-        """The step at which the scales are due to be renewed."""
-        return self.scaler.next_refresh
-
-    def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
-        """Return the kernel, and the arguments in which it takes this state."""
-        scaler, averager = self.scaler, self.averager
-        scales = (
-            scaler.record,
-            scaler.centre,
-            scaler.metric,
-            scaler.sums,
-            scaler.squares,
-        )
-        average = averager.record, averager.coef, averager.column_weights
-        state = self.record, self.coef, *scales, *average
-        if extra := self.sparse:
-            return sparse.guarded, (*state, scaler.presence, extra.hot, extra.columns)
-        return dense.guarded, state
-
     def moments(self) -> Moments | None:
         """Return the moments of the rows gathered, if any, for every feature."""
         moments = self.scaler.moments()
         return moments and moments.of_columns(self.unpacked)
 
-    def moments_of_row(
-        self, columns: Any, values: Floats, target: float, weight: float
-    ) -> Moments:
-        """Return the packed moments of one measurement."""
-        mean, variance, density = np.zeros((3, self.used))
-        places = self.sparse.places(columns) if self.sparse else columns
-        mean[places], density[places] = values, 1.0
-        return Moments(1.0, weight, mean, variance, density, target, 0.0)
-
-    def packed(self, values: Floats) -> Floats:
-        """Return one value for each column in use, given one for each feature."""
-        packed: Floats = values[self.columns]
-        return packed
+    def _places(self, columns: Any) -> Any:
+        return columns
 
     def unpacked(self, values: Floats) -> Floats:
-        """Undo `packed`, with zeros for the other features."""
-        if not self.sparse:
-            return values
-        spread = np.zeros(self.coef.size)
-        spread[self.columns] = values
-        return spread
+        """Return a value for each feature, given packed ones."""
+        return values
 
     def _iterate(self, columns: Any) -> Linear:
-        if self.sparse:
-            return Linear(self.sparse.read(columns, self.aside), self.offset)
         intercept = self.has_intercept and self.offset - self.scaler.centre @ self.coef
-        return Linear(self.coef[columns].copy(), float(intercept))
+        return Linear(self.coef.copy(), float(intercept))
 
     def iterate(self) -> Linear:
         """Return the iterate."""
         coef, intercept = self._iterate(self.columns)
         return Linear(self.unpacked(coef), intercept)
 
-    def estimate(self, columns: Indices | None = None) -> Linear:
+    def estimate(self, columns: Any = slice(None)) -> Linear:
         """Return the average if there is one, or else the iterate; or some columns."""
-        averager = self.averager
-        if not self.sparse:
-            coef, state = (
-                np.empty(self.coef.size),
-                (self.record, self.coef, self.scaler.centre),
-            )
-            intercept = read_dense(*state, averager.record, averager.coef, coef)
-            return Linear(coef if columns is None else coef[columns], intercept)
-        if columns is not None:  # if one has not turned up, the last place is empty too
-            return averager.publish(self._iterate(columns), self.sparse.places(columns))
-        coef, intercept = averager.publish(
-            self._iterate(self.columns), slice(self.used)
-        )
-        return Linear(self.unpacked(coef), intercept)
+        coef = np.empty(self.coef.size)
+        intercept = dense_guarded.read(self.state, coef)
+        return Linear(coef[columns], intercept)
 
     def place(self, coef: Floats, intercept: float) -> None:
         """Put the iterate on packed coefficients."""
-        centre, metric = (
-            self.scaler.centre[: coef.size],
-            self.scaler.metric[: coef.size],
-        )
         if self.is_anchored:
+            centre = self.scaler.centre[: coef.size]
             intercept = self.scaler.target_centre - float(centre @ coef)
         self.coef[: coef.size], self.aside = coef, 0.0
         self.offset = self.has_intercept * intercept
-        if self.sparse:
-            self.sparse.write(coef, metric, centre)
-        else:
-            self.offset += float(centre @ coef)
+        self._take_effect()
+
+    def _take_effect(self) -> None:
+        """Bring a newly placed iterate into the kernel's form."""
+        self.offset += float(self.scaler.centre @ self.coef)
 
     def refresh(
         self, moments: Moments | None, alpha: float, steps: float, is_new: bool = False
@@ -185,15 +139,14 @@ class GuardedStep(Part):
         scaler, averager = self.scaler, self.averager
         if moments is not None:
             coef, intercept = self._iterate(self.columns)
-            is_doubtful = is_new or (not self.sparse and scaler.lost_columns().any())
+            is_doubtful = is_new or scaler.lost_columns().any()
             kept = scaler.freeze(moments, alpha) * (not is_new)
             averager.discount_columns(kept)
             still_valid = kept.min(initial=1.0) ** 2  # loads are weighted by themselves
             self.load_sum *= still_valid
             self.load_rows *= still_valid
-            coef, intercept = _without_absurd(
-                coef, intercept, moments, _GROWN * kept < 1
-            )
+            has_grown = _GROWN * kept < 1
+            coef, intercept = _without_absurd(coef, intercept, moments, has_grown)
             # Least squares passes through the mean measurement. Holding the iterate
             # there keeps a free intercept from absorbing the trend of ordered rows.
             self.is_anchored = averager.is_on and self.has_intercept
@@ -213,20 +166,26 @@ class GuardedStep(Part):
 
     def refresh_on_schedule(self, settings: Settings, steps: float) -> None:
         """Take the scales from the rows so far, if that is affordable."""
-        moments = self.scaler.moments() if self.scaler.can_afford_refresh else None
+        is_affordable = not self.is_sparse or can_refresh(self.scaler)
+        moments = self.scaler.moments() if is_affordable else None
         if moments and settings.halflife:
             elapsed = (steps - self.refreshed_at) / settings.halflife
             rows = moments.rows * 0.5 ** (elapsed / _SCALE_MEMORY)
             moments = moments.worth_at_most(max(rows, SURVEY_ROWS))
         self.refresh(moments, settings.alpha, steps, not self.scaler.is_frozen)
 
-    def absorb_surprise(self, row: Moments, alpha: float, steps: float) -> None:
-        """Refresh for a packed row that lies far outside the frozen scales."""
+    def absorb_surprise(
+        self, entries: Any, target: float, weight: float, alpha: float, steps: float
+    ) -> None:
+        """Refresh for a row far outside the scales, given as its columns and values."""
+        mean, variance, density = np.zeros((3, self.used))
+        places = self._places(entries[0])
+        mean[places], density[places] = entries[1], 1.0
+        row = Moments(1.0, weight, mean, variance, density, target, 0.0)
         before, scaler = self.scaler.moments(), self.scaler
         if before and not self.averager.is_on:
-            self.place(
-                *_without_absurd(*self._iterate(self.columns), pool(before, row), True)
-            )
+            iterate = self._iterate(self.columns)
+            self.place(*_without_absurd(*iterate, pool(before, row), True))
             # A tracker must soon forget the row, and so must its scales. If more such
             # rows follow, the scales catch up geometrically.
             squares = before.variance * before.weight / row.weight
@@ -267,57 +226,30 @@ class GuardedStep(Part):
         if settings.alpha and self.used:
             self.ridge = settings.alpha / np.mean(1 / self.scaler.metric[: self.used])
 
-    def reach(self, columns: Indices, n_rows: int) -> list[tuple[Any, Any]] | None:
-        """Return the places that sparse rows can change, if only their `columns`."""
-        scaler, averager, used = self.scaler, self.averager, self.used
-        pace = min(SNAPSHOT_PACE, YOUNG_SHARE * averager.age)
-        if not self.sparse or (
-            averager.is_on and averager.work + columns.size >= pace * used
-        ):
-            return None
-        newcomers = np.arange(used, min(used + columns.size, self.coef.size))
-        places = np.append(self.sparse.places(columns), newcomers)
-        pieces: list[Any] = [(getattr(scaler, name), places) for name in scaler.arrays]
-        pieces += [(part.numbers, slice(None)) for part in (self, scaler, averager)]
-        return [(self.sparse.hot, columns), *pieces]
+    def copy(self) -> Self:
+        """Return a copy."""
+        return self._copy_into(type(self)(self.coef.size, self.used))
 
-    def copy(self, live: int | None = None) -> Self:
-        """Return a copy, in the time of the columns in use."""
-        live = self.used if self.sparse else None
-        twin = super().copy(live)
-        twin.scaler, twin.averager = self.scaler.copy(live), self.averager.copy(live)
-        twin.sparse = self.sparse and self.sparse.copy(self.used)
+    def _copy_into(self, twin: Self) -> Self:
+        twin._table[:, : self.used] = self._table[:, : self.used]
+        for ours, theirs in zip(self._parts, twin._parts, strict=True):
+            theirs.numbers[:] = ours.numbers
         return twin
 
     def save(self, live: int | None = None) -> dict[str, Any]:
         """Return plain values and arrays, for the columns in use."""
-        saved = super().save(self.used) | {"columns": None}
-        if self.sparse:
-            saved |= {
-                "columns": self.columns,
-                "coef": self.sparse.read(self.columns, 0.0),
-            }
-        parts = {"scaler": self.scaler, "averager": self.averager}
-        return saved | {name: part.save(self.used) for name, part in parts.items()}
+        scaler, averager = self.scaler.save(self.used), self.averager.save(self.used)
+        rest = {"columns": None, "scaler": scaler, "averager": averager}
+        return super().save(self.used) | rest
 
-    @classmethod
-    def restore(cls, saved: dict[str, Any], n_features: int) -> Self:
-        """Undo `save`."""
-        columns = saved["columns"]
-        if columns is not None:
-            distinct = np.unique(columns[(columns >= 0) & (columns < n_features)])
-            require_intact(distinct.shape == columns.shape, "the list of columns")
-        step = cls(n_features, columns)
-        layout = step.used, step.is_sparse
-        for part, values in ((step, saved), (step.averager, saved["averager"])):
-            part.load(values, layout[0])
-        step.scaler.load(saved["scaler"], layout[0])
-        require_intact((step.scaler.used, step.is_sparse) == layout, "the scaler")
-        if step.sparse:
-            arrays = step.coef, step.scaler.metric, step.scaler.centre
-            require_intact(arrays[1][: step.used].all(), "the scales")
-            step.sparse.write(*(array[: step.used] for array in arrays))
-        return step
+    def load(self, saved: dict[str, Any], live: int | None = None) -> Self:
+        """Undo `save`, in a new step with the same columns."""
+        used, scaler = self.used, self.scaler
+        scaler.load(saved["scaler"], used)
+        is_same = (scaler.used, scaler.is_sparse) == (used, self.is_sparse)
+        require_intact(is_same, "the scaler")
+        self.averager.load(saved["averager"], used)
+        return super().load(saved, used)
 
 
 def _without_absurd(

@@ -1,7 +1,5 @@
 """The state of the paper's step: an iterate and its velocity."""
 
-from collections.abc import Callable
-from math import inf
 from typing import Any
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from .._data.moments import Moments
 from .._kernels import dense, epochs, sparse
 from .._kernels.compiling import Kernel
-from .._kernels.part import Part
+from .._kernels.part import Part, Pieces
 from .._safeguards.monitor import Monitor
 from .._types import Floats, Indices, Linear
 from .settings import Settings
@@ -38,7 +36,7 @@ class HeavyBall(Part):
     velocity_unit: float = 1.0  # these two: see `epochs`
     epoch: float = 0.0
     is_adaptive: float = 0.0
-    noise_limit: float = 0.0  # these three: see `adaptive_step`; zero turns it off
+    noise_limit: float = 0.0  # these three: see `dense._adapt`; zero turns it off
     noise_gain: float = 0.0
     last_step_norm: float = 0.0
 
@@ -49,7 +47,6 @@ class HeavyBall(Part):
     survey_squares: float = 0.0
 
     arrays = ("table", "survey")
-    next_refresh = inf  # it has no scales
 
     def __init__(self, n_features: int, is_sparse: bool) -> None:
         super().__init__()
@@ -61,25 +58,17 @@ class HeavyBall(Part):
         """Return the moments of the rows surveyed, if any."""
         if not self.surveyed:
             return None
-        origin, offset, squares = self.survey[0], *self.survey[1:] / self.survey_weight
-        arrays = (
-            origin + offset,
-            np.maximum(squares - offset**2, 0.0),
-            np.ones(origin.size),
-        )
-        return Moments(
-            self.surveyed,
-            self.survey_weight,
-            *arrays,
-            self.survey_mean,
-            self.survey_squares / self.survey_weight,
-        )
+        weight = self.survey_weight
+        offset, squares = self.survey[1:] / weight
+        variance = np.maximum(squares - offset**2, 0.0)
+        of_columns = self.survey[0] + offset, variance, np.ones(offset.size)
+        of_targets = self.survey_mean, self.survey_squares / weight
+        return Moments(self.surveyed, weight, *of_columns, *of_targets)
 
-    def binding(self) -> tuple[Kernel, tuple[Any, ...]]:
-        """Return the kernel, and the arguments in which it takes this state."""
-        if self.is_sparse:
-            return sparse.heavy_ball, (self.record, self.table)
-        return dense.heavy_ball, (self.record, self.table, self.survey)
+    @property
+    def kernel(self) -> Kernel:
+        """The one for its kind of rows."""
+        return sparse.heavy_ball if self.is_sparse else dense.heavy_ball
 
     def motion(self, columns: Indices | slice = slice(None)) -> tuple[Floats, Floats]:
         """Return coefficients and their velocities."""
@@ -89,11 +78,9 @@ class HeavyBall(Part):
         velocities = epochs.decode(stored, self.velocity_unit, self.epoch)
         return rest - self.beta / (1 - self.beta) * velocities, velocities
 
-    def estimate(self, columns: Indices | None = None) -> Linear:
+    def estimate(self, columns: Any = slice(None)) -> Linear:
         """Return the iterate, or some of its coefficients."""
-        return Linear(
-            self.motion(slice(None) if columns is None else columns)[0], self.intercept
-        )
+        return Linear(self.motion(columns)[0], self.intercept)
 
     @property
     def used(self) -> int:
@@ -121,14 +108,10 @@ class HeavyBall(Part):
         """Take on settings, keeping the momentum."""
         beta = 0.0 if settings.beta == "adaptive" else settings.beta
         motion = self.motion() if beta != self.beta and self.table.any() else None
-        self.beta, self.relaxation, self.alpha = (
-            beta,
-            settings.relaxation,
-            settings.alpha,
-        )
+        self.beta, self.relaxation = beta, settings.relaxation
+        self.alpha, self.has_intercept = settings.alpha, settings.fit_intercept
         if motion:
             self.set_motion(*motion, bool(self.is_sparse))
-        self.has_intercept = settings.fit_intercept
         self.rows_to_survey = LONGEST_SURVEY * bool(settings.precondition)
         if not settings.fit_intercept:
             self.intercept = self.velocity = 0.0
@@ -153,19 +136,8 @@ class HeavyBall(Part):
             self.noise_limit = _NOISE_LIMIT * self.is_adaptive * is_progressing
             self.last_step_norm = 0.0
 
-    def reach(self, columns: Indices, n_rows: int) -> list[tuple[Any, Any]] | None:
+    def reach(self, columns: Indices, n_rows: int) -> Pieces | None:
         """Return the places that sparse rows can change, if only their `columns`."""
         if epochs.may_wipe_within(self, n_rows):
             return None
         return [(self.table, columns), (self.numbers, ...)]
-
-
-def restorer(pieces: list[tuple[Any, Any]]) -> Callable[[], None]:
-    """Return a function that puts back what ``array[places]`` now holds, for each."""
-    saved = [(array, places, array[places].copy()) for array, places in pieces]
-
-    def restore() -> None:
-        for array, places, values in saved:
-            array[places] = values
-
-    return restore

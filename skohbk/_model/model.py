@@ -1,7 +1,7 @@
 """The one door to the solver: learn, estimate, fork, merge, save."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from threading import RLock
 from typing import Any, NamedTuple, Self
 
@@ -9,17 +9,18 @@ import numpy as np
 
 from .._data import products
 from .._data.checks import Schema
-from .._data.moments import Moments
 from .._data.rows import Batch, Block, Rows
 from .._errors import out_of_range
-from .._kernels.part import require_intact
+from .._kernels.part import require_intact, twin_of
 from .._safeguards.modes import Mode
 from .._safeguards.monitor import DOUBLE_ROUNDING, SINGLE_ROUNDING
 from .._safeguards.summary import Summary
 from .._types import Floats, Indices, Linear
-from . import choice, few_columns, prequential, resonance
+from . import few_columns, prequential, resonance
+from .choice import prefers_iterate
 from .recovery_run import RecoveryRun
-from .run import NO_LOG, Run
+from .regression_run import RegressionRun
+from .run import NO_LOG
 from .settings import RecoverySettings, Settings
 
 OnRows = Callable[[int], object] | None
@@ -49,13 +50,13 @@ class Model:
         summarise: bool = True,
     ) -> None:
         """Start at zero or at `origins`; with a summary only if `summarise`."""
-        n, kind = schema.n_features, _kind_of_run(settings)
-        self.schema, self.settings = schema, settings
+        n, self.schema, self.settings = schema.n_features, schema, settings
         self.summary: Summary | None = None
-        if kind is Run and settings.keeps_summary(n) and summarise:
+        if settings.keeps_summary(n) and summarise:
             self.summary = Summary(n, schema.n_targets)
             self.summary.set_halflife(settings.halflife)
         is_sparse = is_sparse and not self.takes_dense_rows
+        kind = RecoveryRun if isinstance(settings, RecoverySettings) else RegressionRun
         starts: Sequence[Any] = origins or [None] * schema.n_targets
         self.runs: list[Any] = [kind(n, settings, is_sparse, start) for start in starts]
         # While the summary's answer is sure to be published, the runs take no steps.
@@ -68,18 +69,19 @@ class Model:
         self.cached: Estimate | None = None
 
     def _summary_rules(self) -> bool:
-        settings = self.settings
-        return bool(self.summary) and (
-            settings.exact is True or settings.is_regularised
-        )
+        is_sure = self.settings.exact is True or self.settings.is_regularised
+        return bool(self.summary and is_sure)
+
+    @property
+    def is_stepping(self) -> bool:
+        """Whether the runs follow the stream."""
+        return self.paused_at is None
 
     @property
     def takes_dense_rows(self) -> bool:
         """Whether sparse rows are to be made dense."""
-        if self.summary or not isinstance(self.settings, Settings):
-            return bool(self.summary)
-        is_guarded = bool(self.settings.precondition or self.settings.average)
-        return is_guarded and self.schema.n_features <= _NARROW
+        is_guarded = self.settings.precondition or self.settings.average
+        return bool(self.summary or (is_guarded and self.schema.n_features <= _NARROW))
 
     @property
     def rows_seen(self) -> int:
@@ -111,10 +113,8 @@ class Model:
 
     def fork(self, summary: Summary | None = None) -> Self:
         """Return a copy that can learn on its own; or one that shares `summary`."""
-        twin = object.__new__(type(self))
         with self.lock:
-            twin.__dict__.update(self.__dict__)
-            twin.runs = [run.copy() for run in self.runs]
+            twin = twin_of(self, {"runs": [run.copy() for run in self.runs]})
             twin.summary = summary or (self.summary and self.summary.copy())
         twin._reset()
         return twin
@@ -133,53 +133,49 @@ class Model:
         self.pinned = self.cached = estimate
 
     def _choose(self) -> Estimate:
-        summary, settings = self.summary, self.settings
-        if not (summary and summary.rows):
-            return Estimate(
-                [run.estimate() for run in self.runs], [False] * len(self.runs)
-            )
-        solution = summary.solve(settings.alpha, settings.fit_intercept)
-        estimate = Estimate([], [])
-        for k, run in enumerate(self.runs):
-            exact = self.paused_at is not None or not choice.prefers_iterate(
-                run, solution, k, summary.rows
-            )
-            solved = Linear(solution.coef[k], solution.intercept[k])
-            estimate.models.append(solved if exact else run.estimate())
-            estimate.exact.append(exact)
-        return estimate
+        summary, exact = self.summary, [False] * len(self.runs)
+        if summary and summary.rows:
+            solution = summary.solve(self.settings.alpha, self.settings.fit_intercept)
+            for k, run in enumerate(self.runs):
+                own = self.is_stepping and prefers_iterate(
+                    run, solution, k, summary.rows
+                )
+                exact[k] = not own
+        pairs = enumerate(self.runs)
+        models = [
+            solution.model(k) if exact[k] else r.step.estimate() for k, r in pairs
+        ]
+        return Estimate(models, exact)
 
-    def predict(self, rows: Rows) -> Floats:
-        """Return a row of predictions for each target, in O(non-zeros) if sparse."""
+    def predict(self, rows: Rows, order: Indices | None = None) -> Floats:
+        """Return a row for each target, of predictions for the rows in `order`, or all.
+
+        A few sparse rows cost O(non-zeros).
+        """
         columns = few_columns.of(rows)
         if columns is None or self.cached or self.pinned:
-            return products.predict(rows, self.estimate().models)
-        with self.lock:
-            return few_columns.predict(rows, [r.estimate(columns) for r in self.runs])
+            models = self.estimate().models
+        else:
+            with self.lock:
+                models = [run.step.estimate(columns) for run in self.runs]
+            rows = few_columns.one_for_each_entry(rows)
+        return self.settings.as_measured(products.predict(rows, models, order))
 
     def learn(
-        self,
-        batch: Batch,
-        settings: Any,
-        out: Floats | None = None,
-        on_rows: OnRows = None,
+        self, batch: Batch, settings: Any, out: Any = None, on_rows: OnRows = None
     ) -> Self:
         """Return the model after a batch. If this raises, the model is as it was.
 
         Row k of `out` receives target k's predictions, each from before its row.
         """
         columns = few_columns.of(batch.rows)
-        if (
-            not (columns is None or self.pinned)
-            and settings == self.settings
-            and out is None
-        ):
+        is_routine = out is None and not self.pinned and settings == self.settings
+        if columns is not None and is_routine:
             with self.lock:
                 self.cached = None
                 if few_columns.learn(self.runs, batch, columns):
                     return self
-        model = self.fork()
-        model.configure(settings)
+        model = self.configured(settings)
         if out is None:
             model.advance(batch, batch.counted_rows(), on_rows)
         else:
@@ -187,26 +183,26 @@ class Model:
         resonance.require_absent(self, model, batch)
         return model
 
-    def configure(self, settings: Any) -> None:
-        """Apply settings to a fork, keeping what it has learned."""
+    def configured(self, settings: Any) -> Self:
+        """Return a fork with these settings, which keeps what has been learned."""
+        model = self.fork()
         if settings == self.settings:
-            return
-        previous, summary = self.settings, self.summary
-        keeps = bool(summary) and settings.keeps_summary(self.schema.n_features)
-        if not summary and insists(settings) and not insists(previous):
-            settings.keeps_summary(self.schema.n_features)  # which may refuse the width
+            return model
+        summary, keeps = model.summary, settings.keeps_summary(self.schema.n_features)
+        if not summary and settings.exact is True and self.settings.exact is not True:
             _warn_of_missing_summary()
-        published = self.estimate() if summary else None
-        self.settings, self.cached = settings, None
-        for run in self.runs:
+        published = summary and model.estimate()
+        model.settings, model.cached = settings, None
+        for run in model.runs:
             run.configure(settings)
         if summary and published:
             summary.set_halflife(settings.halflife)
-            if not (keeps and self._summary_rules()):
-                self._hand_over(published, every_target=not keeps)
-            elif self.paused_at is None:
-                self.paused_at = summary.rows
-            self.summary = summary if keeps else None
+            if not (keeps and model._summary_rules()):
+                model._hand_over(published, every_target=not keeps)
+            elif model.paused_at is None:
+                model.paused_at = summary.rows
+            model.summary = summary if keeps else None
+        return model
 
     def _hand_over(self, published: Estimate, every_target: bool) -> None:
         """Put the runs where the summary is, since they are to be relied on again."""
@@ -215,25 +211,16 @@ class Model:
         self.paused_at = None
         for k, (model, exact) in enumerate(zip(*published, strict=True)):
             if exact and (missed or every_target):
-                self.adopt(
-                    k, model, self.summary.column_moments(k), missed, stalled=True
-                )
+                self.adopt(k, model, self.summary.column_moments(k), missed, True)
 
     def adopt(
-        self,
-        target: int,
-        model: Linear,
-        moments: Moments | None,
-        steps: float,
-        stalled: bool,
+        self, k: int, model: Linear, moments: Any, steps: float, stalled: bool
     ) -> None:
-        """Rest a fork on a model that `steps` found elsewhere, on rows of `moments`."""
-        self.runs[target].adopt(model, moments, steps, stalled)
+        """Rest a fork's run k on a model that `steps` found, on rows of `moments`."""
+        self.runs[k].adopt(model, moments, steps, stalled)
         self.cached = None
 
-    def advance(
-        self, batch: Batch, order: Indices | None, on_rows: OnRows = None
-    ) -> None:
+    def advance(self, batch: Batch, order: Any, on_rows: OnRows = None) -> None:
         """Teach a fork the rows named by `order`, or all."""
         for block in self.blocks(batch, order):
             self.step_over(batch, block)
@@ -241,75 +228,72 @@ class Model:
             if on_rows:
                 on_rows(block.size)
 
-    def blocks(self, batch: Batch, order: Indices | None) -> Any:
+    def gather(self, batch: Batch) -> None:
+        """Add rows to a fork's summary alone, if it has one."""
+        for block in self.blocks(batch, batch.counted_rows()) if self.summary else ():
+            self.summarise(batch, block)
+
+    def blocks(self, batch: Batch, order: Indices | None) -> Iterator[Block]:
         """Return the batch's blocks, in the form that this model learns from."""
         dense = bool(self.summary) or (batch.rows.sparse and self.takes_dense_rows)
         return batch.rows.blocks(order, dense=dense, canonical=True)
 
     def step_over(
-        self,
-        batch: Batch,
-        block: Block,
-        width: int = 0,
-        targets: Sequence[int] | None = None,
+        self, batch: Batch, block: Block, width: int = 0, targets: Sequence[int] = ()
     ) -> list[Floats]:
         """Advance the runs of `targets`, or all; return their logs, of `width`."""
-        if self.paused_at is not None:
-            return []
         is_single = np.float32 in (block.arrays[0].dtype, batch.targets.dtype)
-        weights, logs, self.cached = batch.weights_of(block), [], None
-        for k in range(len(self.runs)) if targets is None else targets:
+        logs, self.cached = [], None
+        for k in targets or range(len(self.runs) * self.is_stepping):
             run = self.runs[k]
             logs.append(np.zeros((block.size, width)) if width else NO_LOG)
             run.is_backup = bool(self.summary)
             run.monitor.resolution = SINGLE_ROUNDING if is_single else DOUBLE_ROUNDING
-            run.advance(block, batch.targets_of(block, k), weights, logs[-1])
+            run.advance(block, batch.feed(block, k), logs[-1])
         return logs
 
     def summarise(self, batch: Batch, block: Block, predict: bool = False) -> Any:
         """Add a block to the summary, if any; return its log if asked to `predict`."""
         if self.summary is None:
             return None
-        rows = block.arrays[0], batch.targets_of(block), batch.weights_of(block)
+        rows = block.arrays[0], *batch.feed(block)[1:]
         log = self.cached = None
         if predict:
-            settings = self.settings
-            log = self.summary.predict_and_add(
-                *rows, settings.alpha, settings.fit_intercept
-            )
+            problem = self.settings.alpha, self.settings.fit_intercept
+            log = self.summary.predict_and_add(*rows, *problem)
         else:
             self.summary.add(*rows)
         if not self.summary.is_in_range():
             batch.require_finite()
-            if self.paused_at is not None:
+            if not self.is_stepping:
                 raise out_of_range()
             self.summary = log = None  # the runs square less, and may yet cope
         return log
 
-    def pooled_summary(self, later: "Model") -> Summary:
-        """Return the summary of this model's rows followed by another's."""
+    def pooled(self, later: "Model") -> Self:
+        """Return a fork whose summary goes on with the rows of another's."""
         assert self.summary
         assert later.summary
         if later.schema.feature_names != self.schema.feature_names:
             raise ValueError("The partitions of X differ in their feature names.")
-        pooled = self.summary.followed_by(later.summary)
-        if not pooled.is_in_range():
+        summary = self.summary.followed_by(later.summary)
+        if not summary.is_in_range():
             raise out_of_range()
-        return pooled
+        return self.fork(summary)
 
-    def merge(self, later: "Model") -> None:
-        """Add to a fork's summary that of another model, and publish its solution."""
-        assert self.summary
-        rows, self.summary = self.summary.rows, self.pooled_summary(later)
-        if self.paused_at is None:
-            self.paused_at, self.cached = rows, None
-            solved = self.estimate()
-            self._hand_over(solved, every_target=True)
-            self.pin(solved)
+    def merged(self, later: "Model") -> Self:
+        """Return `pooled`, with the runs moved to the solution, which it publishes."""
+        model = self.pooled(later)
+        if self.summary and self.is_stepping:
+            model.paused_at = self.summary.rows
+            solved = model.estimate()
+            model._hand_over(solved, every_target=True)
+            model.pin(solved)
+        return model
 
     def restarted(self, origins: Sequence[Linear]) -> "Model":
         """Return a fresh model at `origins` that keeps the count of rows."""
-        if self.summary and insists(self.settings):
+        if self.summary and self.settings.exact is True:
             _warn_of_missing_summary()
         model = Model(self.schema, self.settings, origins=origins, summarise=False)
         for run in model.runs:
@@ -322,31 +306,26 @@ class Model:
         """Return built-in types and arrays, which later learning leaves alone."""
         with self.lock:
             model = self.fork(self.summary if self.shares_summary else None)
-        pinned: Any = self.pinned
-        pinned = pinned and (
-            [(*one,) for one in pinned.models],
-            pinned.exact,
-        )
+        pin: Any = self.pinned
         return {
             "schema": self.schema._asdict(),
-            "settings": self.settings._asdict(),
+            "settings": dict(vars(self.settings)),
             "runs": [run.save() for run in model.runs],
             "summary": model.summary and model.summary.save(),
             "paused_at": self.paused_at,
-            "pinned": pinned,
+            "pinned": pin and ([*map(tuple, pin.models)], pin.exact),
         }
 
     @classmethod
     def load(cls, saved: dict[str, Any]) -> Self:
         """Undo `save`, copying arrays, since they may be read-only maps."""
         schema = Schema(**saved["schema"])
-        kind = Settings if "exact" in saved["settings"] else RecoverySettings
-        n, settings = schema.n_features, kind(**saved["settings"])
-        model, restore = object.__new__(cls), _kind_of_run(settings).restore
-        model.schema, model.settings, model.summary = schema, settings, None
+        kind = RecoverySettings if "l1" in saved["settings"] else Settings
         require_intact(len(saved["runs"]) == schema.n_targets, "the number of targets")
-        model.runs = [restore(run, n, settings) for run in saved["runs"]]
-        model._reset()
+        n, settings = schema.n_features, kind(**saved["settings"])
+        model = cls(schema, settings, summarise=False)
+        for run, values in zip(model.runs, saved["runs"], strict=True):
+            run.load(values)
         if saved["summary"]:
             model.summary = Summary(n, schema.n_targets).load(saved["summary"])
             require_intact(model.summary.room >= 1, "the summary's count of rows")
@@ -361,15 +340,6 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model.load, (self.save(),)
-
-
-def insists(settings: Any) -> bool:
-    """Tell whether the settings ask for the summary's answer whatever the rows."""
-    return isinstance(settings, Settings) and settings.exact is True
-
-
-def _kind_of_run(settings: Any) -> Any:
-    return Run if isinstance(settings, Settings) else RecoveryRun
 
 
 def _warn_of_missing_summary() -> None:

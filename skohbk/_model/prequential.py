@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data import products
 from .._data.rows import Batch, Block
 from .._kernels.step import LOG_WIDTH, PREDICTION
 from .._safeguards import summary as summaries
@@ -29,10 +28,7 @@ def predict_and_learn(
         stretches = np.split(np.arange(batch.rows.n_rows), changes)
     for rows in stretches:
         if rows is not None and not weights[rows[0]]:
-            signed = products.predict(batch.rows, model.estimate().models, rows)
-            out[:, rows] = (
-                abs(signed) if getattr(model.settings, "magnitudes", 0) else signed
-            )
+            out[:, rows] = model.predict(batch.rows, rows)
             continue
         for block in model.blocks(batch, rows):
             rest = block
@@ -45,27 +41,20 @@ def predict_and_learn(
 def _learn_head(model: "Model", batch: Batch, block: Block, out: Floats) -> Block:
     """Learn as much of a block as can be judged at once, and return the rest."""
     summary, traced, rest = model.summary, [], block._replace(size=0)
-    if summary and model.paused_at is None:
+    if summary and model.is_stepping:
         # The paper's iterate is published for as long as it gains on all the rows.
         before, rows = summary.solve(0.0, model.settings.fit_intercept), summary.rows
         fits = choice.fits_exactly(before)
         traced = [k for k, mode in enumerate(model.modes) if mode == PLAIN and fits[k]]
     if traced:
         block, rest = block.split(_TRACED_ROWS)
-    logs = model.step_over(
-        batch, block, LOG_WIDTH + bool(traced) * (block.n_features + 1)
-    )
+    width = LOG_WIDTH + bool(traced) * (block.n_features + 1)
+    logs = model.step_over(batch, block, width)
     of_summary = model.summarise(batch, block, predict=True)
     out[:, block.selection] = published(model, logs, of_summary)
     for k in traced if model.summary else ():
-        run, y, weights = (
-            model.runs[k],
-            batch.targets_of(block, k),
-            batch.weights_of(block),
-        )
-        losses = choice.iterate_losses(
-            run, before, k, block.arrays[0], y, weights, logs[k]
-        )
+        run, measurements = model.runs[k], (block.arrays[0], *batch.feed(block, k)[1:])
+        losses = choice.iterate_losses(run, before, k, measurements, logs[k])
         own = choice.predictions(run, logs[k], of_summary[:, k], losses, rows)
         out[k, block.selection] = own
     return rest

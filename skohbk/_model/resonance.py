@@ -4,6 +4,7 @@ On a delay line the iterate can swing widely while each next row still fits, so 
 the residuals, and the check in the kernels, show little. The batch's earlier rows do.
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._data.rows import Batch
 from .._errors import diverging
 from .._safeguards.modes import PLAIN
 from .._types import Floats
-from .settings import Settings
+from .settings import RecoverySettings
 
 if TYPE_CHECKING:
     from .model import Model
@@ -25,18 +26,14 @@ _RESEMBLANCE = 0.5  # correlation of neighbours; without it, a bad moment will p
 def require_absent(before: "Model", after: "Model", batch: Batch) -> None:
     """Raise if momentum left the paper's step far worse than zero on a batch."""
     settings, rows = after.settings, batch.rows
-    if rows.sparse or rows.n_rows < _SAMPLE or not isinstance(settings, Settings):
+    if rows.sparse or rows.n_rows < _SAMPLE or isinstance(settings, RecoverySettings):
         return
-    if (
-        after.summary
-        or settings.precondition
-        or not settings.beta
-        or set(after.modes) != {PLAIN}
-    ):
+    is_guarded = after.summary or settings.precondition or set(after.modes) != {PLAIN}
+    if is_guarded or not settings.beta:
         return
     sample = _serial_sample(batch)
     if sample and (ours := _losses(after, *sample)).max() > _FAR_WORSE:
-        still = before.learn(batch, settings._replace(beta=0.0))
+        still = before.learn(batch, replace(settings, beta=0.0))
         if (ours > _FAR_WORSE * np.maximum(1.0, _losses(still, *sample))).any():
             raise diverging(settings.beta, settings.relaxation)
 

@@ -1,6 +1,9 @@
 """The parameters that shape what a model learns, once they have been checked."""
 
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Literal
+
+from .._types import Floats
 
 Switch = bool | Literal["auto"]
 Beta = float | Literal["adaptive"]
@@ -11,14 +14,15 @@ AUTO_EXACT_FEATURES = 256
 MOST_EXACT_FEATURES = 4096
 
 
-class Settings(NamedTuple):
+@dataclass(frozen=True)
+class Settings:
     """Those of `OHBKRegressor`."""
 
     beta: Beta
     relaxation: float
     fit_intercept: bool
-    precondition: Switch
-    average: Switch
+    precondition: Switch = False
+    average: Switch = False
     exact: Switch = "auto"
     alpha: float = 0.0
     halflife: float | None = None
@@ -37,11 +41,12 @@ class Settings(NamedTuple):
 
     def scales_columns(self, is_wide: bool) -> bool:
         """Tell whether a fit may scale; a wide one would lose its minimum norm."""
-        if self.alpha:  # the solution is unique
-            return True
-        return self.precondition is True or (
-            self.precondition == "auto" and not is_wide
-        )
+        is_unique = self.alpha or (self.precondition and not is_wide)
+        return bool(is_unique or self.precondition is True)
+
+    def as_measured(self, products: Floats) -> Floats:
+        """Return the targets that rows with these products with the signal have."""
+        return products
 
     @property
     def is_regularised(self) -> bool:
@@ -49,12 +54,11 @@ class Settings(NamedTuple):
         return bool(self.alpha or self.halflife)
 
 
-class RecoverySettings(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class RecoverySettings(Settings):
     """Those of `OHBKRecovery`. Bounds are bytes of doubles, so that == works."""
 
     beta: float
-    relaxation: float
-    fit_intercept: bool
     quantile: float | None
     l1: float
     lower: bytes
@@ -62,7 +66,6 @@ class RecoverySettings(NamedTuple):
     magnitudes: bool
     smoothing: float
 
-    @property
-    def is_regularised(self) -> bool:
-        """Whether the goal differs from meeting all the measurements."""
-        return False
+    def as_measured(self, products: Floats) -> Floats:
+        """Return the targets that rows with these products with the signal have."""
+        return abs(products) if self.magnitudes else products

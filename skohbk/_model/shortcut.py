@@ -6,11 +6,11 @@ import numpy as np
 
 from .._data.rows import NO_ORDER, NO_VALUES, Batch
 from .._data.values import REAL_KINDS, has_masked
+from .._kernels.part import restorer
 from .._kernels.products import LARGEST, are_moderate, dense_forward
 from .._kernels.step import DONE, SMALLEST_SQUARE
 from .._kernels.summary import gather
 from .._types import Floats
-from .heavy_ball import restorer
 from .model import Model
 from .run import NO_LOG
 
@@ -29,8 +29,8 @@ def predict_one(model: Model, X: Any) -> Floats | None:
     if type(X) is not np.ndarray or X.shape != (1, model.schema.n_features):
         return None
     X, out = _doubles(X), np.empty(1)
-    if X.size and dense_forward(X, NO_VALUES, *model.estimate().models[0], out):
-        return out
+    if X.size and dense_forward((X,), NO_VALUES, *model.estimate().models[0], out):
+        return model.settings.as_measured(out)
     return None
 
 
@@ -40,28 +40,25 @@ class Shortcut:
     def __init__(self, model: Model) -> None:
         self._model, run, n = model, model.runs[0], model.schema.n_features
         self._width, self._monitor, self._summary = n, run.monitor, model.summary
-        self._arrays, self._step, self._room = [], None, np.inf
+        self._step, self._room = None, np.inf
+        state: tuple[Any, ...] = ()
         self.is_bare = takes_bare_rows(model)
         X, y = np.empty((1, n)), np.empty(1)
-        if model.paused_at is None:
-            kernel, state = run.binding()
-            self._arrays = [run.monitor.record, *state]
-            self._state = NO_VALUES, NO_LOG, *self._arrays, 0
-            self._step = kernel.unchecked(X, NO_ORDER, y, *self._state, 1)
-            # Nor may underflow be in doubt.
-            self._room = run.room(False) * (
-                run.monitor.largest_reach >= SMALLEST_SQUARE
-            )
+        if model.is_stepping:
+            state = self._state = run.state
+            feed = NO_ORDER, y, NO_VALUES
+            self._step = run.step.kernel.unchecked((X,), feed, NO_LOG, state, 0, 1)
+            may_underflow = run.monitor.largest_reach < SMALLEST_SQUARE
+            self._room = 0 if may_underflow else run.room(False)
         if summary := model.summary:
-            arrays = summary.record, summary.moments, summary.products
-            self._arrays = [*self._arrays, *arrays]
-            self._summary_state = NO_VALUES, *arrays, summary.buffer(_MOST_ENTRIES)
+            state += summary.state
+            self._sums = summary.state, summary.buffer(_MOST_ENTRIES)
             self._room = min(self._room, summary.room)
             self._lead = summary.rows - run.monitor.steps
             self._are_moderate = are_moderate.unchecked(X, y)
-            self._gather = gather.unchecked(X, y, *self._summary_state)
+            self._gather = gather.unchecked((X,), (y, NO_VALUES), *self._sums)
         # Copying a record field by field would be slow.
-        self._pieces = [(array.view(float), ...) for array in self._arrays]
+        self._pieces = [(array.view(float), ...) for array in state]
 
     @staticmethod
     def suits(model: Model, batch: Batch) -> bool:
@@ -76,35 +73,31 @@ class Shortcut:
             X = _doubles(X)
         if type(y) is not np.ndarray or y.dtype is not _DOUBLE or not y.flags.carray:
             y = _doubles(y)
-        size, summary = y.size, self._summary
-        if not (
-            0 < size < self._room and y.ndim == 1 and X.shape == (size, self._width)
-        ):
+        size, model, step, summary = y.size, self._model, self._step, self._summary
+        if not 0 < size < self._room or y.ndim != 1 or X.shape != (size, self._width):
             return False
-        model, step = self._model, self._step
         if size == 1 and step:  # which checks X
             if summary and not -LARGEST < y.item() < LARGEST:
                 return False
         elif X.size > _MOST_ENTRIES or (summary and not self._are_moderate(X, y)):
             return False
+        matrix, feed = (X,), (NO_ORDER, y, NO_VALUES)
         with model.lock:
             # A kernel checks a row before it changes anything, so one needs no undoing.
             undo = size > 1 and restorer(self._pieces)
             model.cached, self._room = None, self._room - size
             try:
-                if step and step(X, NO_ORDER, y, *self._state, size)[1] != DONE:
+                if step and step(matrix, feed, NO_LOG, self._state, 0, size)[1] != DONE:
                     if undo:
                         undo()
                     return False
                 if summary:
-                    self._gather(X, y, *self._summary_state)
+                    self._gather(matrix, (y, NO_VALUES), *self._sums)
             except BaseException:  # Ctrl-C between the two calls must not part them
                 if undo:
                     undo()
-                elif (
-                    step and summary and summary.rows - self._monitor.steps < self._lead
-                ):
-                    self._gather(X, y, *self._summary_state)
+                elif summary and summary.rows - self._monitor.steps < self._lead:
+                    self._gather(matrix, (y, NO_VALUES), *self._sums)
                 raise
         return True
 

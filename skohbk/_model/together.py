@@ -24,13 +24,9 @@ def learn_together(
     """
     teams: dict[Any, dict[int, Model]] = defaultdict(dict)
     for k, (model, own) in enumerate(zip(models, settings, strict=True)):
-        if own != model.settings:
-            model = model.fork()
-            model.configure(own)
-        summary = model.summary
-        team = teams[
-            summary and (summary.rows, own.halflife, own.alpha, own.fit_intercept)
-        ]
+        model = model if own == model.settings else model.configured(own)
+        problem = own.halflife, own.alpha, own.fit_intercept
+        team = teams[model.summary and (model.summary.rows, problem)]
         team[k] = model.fork(next(iter(team.values())).summary if team else None)
         team[k].shares_summary = True
 
@@ -39,7 +35,7 @@ def learn_together(
         keeper = next(iter(team.values()))
         for block in keeper.blocks(batch, order):
             of_summary = keeper.summarise(batch, block, predict=True)
-            targets = batch.targets_of(block).T
+            targets = batch.feed(block)[1].T
             for k, model in list(team.items()):
                 try:
                     logs = model.step_over(batch, block, LOG_WIDTH)
@@ -47,9 +43,8 @@ def learn_together(
                     del team[k]
                     continue
                 model.summary = keeper.summary
-                errors[k].append(
-                    abs(targets - published(model, logs, of_summary)).mean(0)
-                )
+                predictions = published(model, logs, of_summary)
+                errors[k].append(abs(targets - predictions).mean(0))
     alive = {k: model for team in teams.values() for k, model in team.items()}
     return [
         (alive[k], np.concatenate([[], *errors[k]])) if k in alive else None

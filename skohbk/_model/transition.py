@@ -12,6 +12,7 @@ from .._types import Linear
 from .guarded_step import GuardedStep
 from .heavy_ball import LONGEST_SURVEY, HeavyBall
 from .settings import Settings
+from .sparse_step import SparseStep
 
 Step = HeavyBall | GuardedStep
 
@@ -42,9 +43,9 @@ def make_step(
     legacy: Legacy, mode: Mode, settings: Settings, is_sparse: bool, steps: float
 ) -> Step:
     """Return a step at rest on the legacy, after so many `steps` of the run."""
-    iterate, moments, average = legacy[:3]
+    (iterate, moments, average), n = legacy[:3], legacy.iterate.coef.size
     if mode == PLAIN:
-        ball = HeavyBall(iterate.coef.size, is_sparse)
+        ball = HeavyBall(n, is_sparse)
         if iterate.coef.any() or iterate.intercept:
             ball.rest_on(iterate)
         ball.configure(settings)
@@ -52,28 +53,27 @@ def make_step(
     if moments and mode.averaged and not average:
         # The signal may have changed, so old rows must not hold the anchor for long.
         moments = moments.worth_at_most(LONGEST_SURVEY)
-    columns = None
     if is_sparse:
-        in_use = [iterate.coef, average and average.coef, moments and moments.density]
-        columns = np.flatnonzero(
-            sum(values != 0 for values in in_use if values is not None)
-        )
-    step = GuardedStep(iterate.coef.size, columns)
+        known = iterate.coef, average and average.coef, moments and moments.density
+        in_use = np.any([values != 0 for values in known if values is not None], axis=0)
+        step: GuardedStep = SparseStep(n, np.flatnonzero(in_use))
+    else:
+        step = GuardedStep(n, n)
     step.has_intercept, step.averager.is_on = settings.fit_intercept, mode.averaged
     if mode.forgetting:
         step.forgetting_since = min(steps, legacy.forgetting_since)
-    step.place(step.packed(iterate.coef), iterate.intercept)
+    start = iterate.coef[step.columns], iterate.intercept
+    step.place(*start)
     if mode.preconditioned:
-        step.scaler.surprised_at = steps - (
-            moments.rows if moments and not legacy.is_unscaled else 0
-        )
-        packed = moments and moments.of_columns(step.packed)
+        knows_scales = not legacy.is_unscaled
+        calm = moments.rows if moments and knows_scales else 0
+        step.scaler.surprised_at = steps - calm
+        packed = moments and moments.of_columns(lambda values: values[step.columns])
         step.refresh(packed, settings.alpha, steps, legacy.is_unscaled)
-        if not legacy.is_unscaled:  # it knew the scales, so nothing in it is absurd
-            step.place(step.packed(iterate.coef), iterate.intercept)
+        if knows_scales:  # so nothing in it is absurd
+            step.place(*start)
     if average and mode.averaged and not (legacy.is_unscaled and mode.preconditioned):
         intercept = settings.fit_intercept * average.intercept
-        step.averager.rest_on(
-            Linear(step.packed(average.coef), intercept), legacy.age, legacy.averager
-        )
+        resting = Linear(average.coef[step.columns], intercept)
+        step.averager.rest_on(resting, legacy.age, legacy.averager)
     return step

@@ -13,8 +13,6 @@ yardstick: on rows sorted by the target, a good average predicts worse than it d
 from math import inf
 from typing import Any
 
-import numpy as np
-
 from .._kernels.guarded import blended, trusted
 from .._kernels.part import Part
 from .._types import Floats, Linear
@@ -37,9 +35,9 @@ class Averager(Part):
 
     arrays = ("coef", "column_weights")
 
-    def __init__(self, n_features: int) -> None:
+    def __init__(self, coef: Floats, column_weights: Floats) -> None:
         super().__init__()
-        self.coef, self.column_weights = np.zeros(n_features), np.zeros(n_features)
+        self.coef, self.column_weights = coef, column_weights
 
     def rest_on(
         self, model: Linear, age: float, like: "Averager | None" = None

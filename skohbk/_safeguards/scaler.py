@@ -70,8 +70,7 @@ def metric_for(moments: Moments, sparse: bool, ridge: float = 0.0) -> Floats:
     # first row in which it moves is a surprise.
     scale = np.where(variance > _JITTER**2 * mean_square, variance, mean_square)
     scale = np.where(variance > 0, scale, EPS**2 * mean_square)
-    metric: Floats = 1 / np.maximum(scale + ridge, TINY)
-    return metric
+    return 1 / np.maximum(scale + ridge, TINY)
 
 
 def _sparse_scales(moments: Moments) -> Floats:
@@ -86,8 +85,7 @@ def _sparse_scales(moments: Moments) -> Floats:
     scale = np.where(barely_seen, np.maximum(stored_square, typical) * density, scale)
     # Halfway between the column's variance, by which a rare column would soak up its
     # row's whole residual, and its stored values', by which it would hardly be learned.
-    halfway: Floats = scale / np.sqrt(density)
-    return halfway
+    return scale / np.sqrt(density)
 
 
 class Scaler(Part):
@@ -114,25 +112,17 @@ class Scaler(Part):
     surprised_at: float = 0.0
     next_refresh: float = inf
 
-    arrays = ("centre", "metric", "sums", "squares", "presence")
+    arrays = ("metric", "centre", "sums", "squares", "presence")
 
-    def __init__(self, n_features: int, is_sparse: bool, used: int) -> None:
+    def __init__(self, zeros: list[Floats], is_sparse: bool, used: int) -> None:
         super().__init__()
-        self.is_sparse, self.used = is_sparse, used
-        self.centre, self.metric, self.sums, self.squares, self.presence = (
-            np.zeros(n_features) for _ in self.arrays
-        )
-        self.metric[:used] = 1.0
+        self.metric, self.centre, self.sums, self.squares, self.presence = zeros
+        self.is_sparse, self.used, self.metric[:used] = is_sparse, used, 1.0
 
     @property
     def is_frozen(self) -> bool:
         """Whether it has taken a centre and scales yet."""
         return self.surprise_limit < inf
-
-    @property
-    def can_afford_refresh(self) -> bool:
-        """Whether a refresh would keep the cost of a row at O(non-zeros)."""
-        return not self.is_sparse or self.work >= self.work_per_column * self.used
 
     def schedule(self, steps: float) -> None:
         """Space refreshes geometrically."""
@@ -162,6 +152,8 @@ class Scaler(Part):
 
     def lost_columns(self) -> Any:
         """Tell which dense columns are so far off centre that their sums cancel."""
+        if self.is_sparse:
+            return np.False_
         offset = self.sums / (self.weight or 1.0)
         return (1 - CANCELLED) * self.squares < offset * self.sums
 

@@ -6,16 +6,16 @@ on the order of the rows, two summaries pool exactly, and targets share the part
 
 from collections.abc import Iterator
 from math import inf, log2
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.moments import Moments
 from .._kernels import solve, summary
-from .._kernels.part import Part, aligned_zeros
+from .._kernels.part import Part, aligned_zeros, whole
 from .._kernels.simd import LANES
 from .._kernels.step import SMALLEST_SQUARE, TINY
-from .._types import Floats
+from .._types import Floats, Linear
 
 # Enough to pay for loading a tile; not 64, or the strips would collide in the cache.
 _BUFFER_ROWS = 62
@@ -37,18 +37,21 @@ class Solution(NamedTuple):
     factor: Floats  # the features' cross-products are factor.T @ diag(pivots) @ factor
     pivots: Floats
     weight: float
+    independence: float  # the least share of a feature that those before it leave over
 
-    def loss(self, target: int, coef: Floats, intercept: Any) -> Floats:
+    def model(self, target: int) -> Linear:
+        """Return one target's solution."""
+        return Linear(self.coef[target], self.intercept[target])
+
+    def loss(self, target: int, coef: Floats, intercept: Any, is_centred: bool) -> Any:
         """Return the mean squared residual of a model, or of one for each row.
 
-        `intercept` is None if the summary was solved without one.
+        The summary `is_centred` if it was solved with an intercept.
         """
         n = self.coef[0].size
         errors = (coef - self.coef[target]) @ self.factor.T
-        loss: Floats = self.misfit[target] + errors**2 @ self.pivots / (
-            self.weight or 1
-        )
-        if intercept is None:
+        loss = self.misfit[target] + errors**2 @ self.pivots / (self.weight or 1)
+        if not is_centred:
             return loss
         return loss + (self.mean[n + target] - coef @ self.mean[:n] - intercept) ** 2
 
@@ -67,15 +70,9 @@ class Summary(Part):
     def __init__(self, n_features: int, n_targets: int) -> None:
         super().__init__()
         self.n_features, self.n_targets = n_features, n_targets
-        width = _whole(n_features + n_targets, LANES) + LANES
+        width = whole(n_features + n_targets, LANES) + LANES
         self.moments = np.zeros((3, width))  # the mean, its remainder, and the squares
-        self.products = np.zeros((_whole(n_features, summary.TILE_ROWS), width))
-
-    def copy(self, live: int | None = None) -> Self:
-        """Return a copy."""
-        twin = super().copy()
-        twin.n_features, twin.n_targets = self.n_features, self.n_targets
-        return twin
+        self.products = np.zeros((whole(n_features, summary.TILE_ROWS), width))
 
     def set_halflife(self, halflife: float | None) -> None:
         """Set how fast the rows from now on displace the earlier ones."""
@@ -120,59 +117,41 @@ class Summary(Part):
 
     def add(self, X: Floats, Y: Floats, weights: Floats) -> None:
         """Add dense rows, and their columns of targets."""
-        state = self.record, self.moments, self.products, self.buffer(len(X))
+        buffer = self.buffer(len(X))
         for rows, targets, shares in self._pieces(X, Y, weights):
-            summary.gather(rows, targets.ravel(), shares, *state)
+            summary.gather((rows,), (targets.ravel(), shares), self.state, buffer)
 
     def predict_and_add(
         self, X: Floats, Y: Floats, weights: Floats, alpha: float, fit_intercept: bool
     ) -> Floats:
         """Do `add`, and return a log of the solution before each row, by target."""
-        log = np.empty((*Y.shape, 4))
-        state = (
-            self.record,
-            self.moments,
-            self.products,
-            self.buffer(1),
-            *self._scratch(),
+        log, room = (
+            np.empty((*Y.shape, 4)),
+            (self.state, self.buffer(1), self._scratch()),
         )
-        for *rows, out in self._pieces(X, Y, weights, log):
-            solve.predict_and_gather(*rows, *state, alpha, fit_intercept, out)
+        for rows, *feed, out in self._pieces(X, Y, weights, log):
+            solve.predict_and_gather((rows,), (*feed,), out, room, alpha, fit_intercept)
         return log
 
     def _scratch(self) -> tuple[Floats, ...]:
         n, width = self.n_features, self.products.shape[1]
         factor, vectors = np.empty((n, width)), np.empty((self.n_targets + n, width))
-        return (
-            factor,
-            np.empty(n, np.int64),
-            np.empty((solve.WORK_ROWS, width)),
-            vectors,
-        )
+        work = np.empty((solve.WORK_ROWS, width))
+        return factor, np.empty(n, np.int64), work, vectors
 
     def solve(self, alpha: float, fit_intercept: bool) -> Solution:
         """Return the ridge solution; of least norm in scaled columns, if not unique."""
         n, n_targets = self.n_features, self.n_targets
         scratch = factor, _, work, vectors = self._scratch()
-        state = self.record, self.moments, self.products
-        rank = n  # the usual case takes a fraction of the time to compile
-        if not solve.solve_if_firm(*state, factor, work, vectors, alpha, fit_intercept):
-            rank = solve.solve(*state, *scratch, alpha, fit_intercept)
-        coef, mean = (
-            vectors[:n_targets, :n].copy(),
-            self.moments[0, : n + n_targets].copy(),
-        )
+        problem = self.state, scratch, alpha, fit_intercept
+        # The usual case takes a fraction of the time to compile.
+        independence = solve.solve_if_firm(*problem)
+        rank = n if independence else solve.solve(*problem)
+        coef = vectors[:n_targets, :n].copy()
         intercept, misfit, variance = vectors[:n_targets, n : n + 3].T.tolist()
-        triangle = factor[:rank, :n], work[solve.PIVOTS, :rank]
-        return Solution(coef, intercept, misfit, variance, mean, *triangle, self.weight)
-
-    def independence(self, alpha: float, fit_intercept: bool) -> float:
-        """Return the least share of a feature that those before it leave over."""
-        factor, _, work, vectors = self._scratch()
-        state = self.record, self.moments, self.products
-        return float(
-            solve.solve_if_firm(*state, factor, work, vectors, alpha, fit_intercept)
-        )
+        mean = self.moments[0, : n + n_targets].copy()
+        rest = factor[:rank, :n], work[solve.PIVOTS, :rank], self.weight, independence
+        return Solution(coef, intercept, misfit, variance, mean, *rest)
 
     def is_in_range(self) -> bool:
         """Tell whether double precision has held all the squares."""
@@ -188,9 +167,8 @@ class Summary(Part):
         n, weight = self.n_features, self.weight
         mean, variance = self.moments[0, :n].copy(), self.moments[2, :n] / weight
         of_targets = self.moments[0, n + target], self.moments[2, n + target] / weight
-        return Moments(
-            self.rows, weight / self.unit, mean, variance, np.ones(n), *of_targets
-        )
+        of_columns = mean, variance, np.ones(n)
+        return Moments(self.rows, weight / self.unit, *of_columns, *of_targets)
 
     def followed_by(self, later: "Summary") -> "Summary":
         """Return the summary of these rows and then those."""
@@ -208,7 +186,3 @@ class Summary(Part):
         mean, move = later.moments[0], later.moments[1] + share * gap
         pooled.moments[:2] = mean + move, move - ((mean + move) - mean)
         return pooled
-
-
-def _whole(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple

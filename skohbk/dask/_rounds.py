@@ -37,7 +37,7 @@ class _Orders:
 class _Outcome:
     """What some partitions found."""
 
-    summarised: Model | None  # a fresh model, with the summary of their rows
+    summarised: Any  # a fresh model, with the summary of their rows
     share: Any
     sums: list[Floats]
     is_sparse: bool
@@ -49,55 +49,35 @@ def fit_in_parallel(
     """Pool summaries; or else average sweeps, and take the best blend of the rounds."""
     settings, start = settings_of(estimator), model_of(estimator)
     if start and start.settings != settings:
-        start = start.fork()
-        start.configure(settings)
+        start = start.configured(settings)
         estimator = with_model(estimator, start)
-    seed, blended = (
-        draw_seed(estimator.random_state),
-        settings.average or settings.alpha,
-    )
+    seed = draw_seed(estimator.random_state)
+    blended = settings.average or settings.alpha
     orders = _Orders(estimator, (seed, 0), bool(settings.precondition or blended), [])
     outcome = _run(batches, orders)
     if outcome.summarised:
-        model = start.fork() if start else Model(outcome.summarised.schema, settings)
-        model.merge(outcome.summarised)
-        return with_model(estimator, model)
+        start = start or Model(outcome.summarised.schema, settings)
+        return with_model(estimator, start.merged(outcome.summarised))
 
     moments, rows_seen = outcome.share.moments, start.rows_seen if start else 0
-    blends = [
-        _blend(
-            start.estimate().models[k] if start else None,
-            one,
-            settings,
-            outcome.is_sparse,
-        )
-        for k, one in enumerate(moments if blended else ())
-    ]
+    blends = []
+    for k, one in enumerate(moments if blended else ()):
+        origin = start.estimate().models[k] if start else Linear(0 * one.density, 0.0)
+        space = Space.of(one, outcome.is_sparse, settings)
+        blends.append(Blend(origin, space, one.weight))
     for number in range(1, n_rounds + 1):
         share, rows_seen = outcome.share, rows_seen + outcome.share.steps
         model = resting_on(share.leader, share.models(), moments, rows_seen)
         probes = list(map(Blend.probe, blends, share.models()))
         if number < n_rounds or blends:
             next_seed = (seed, number) if number < n_rounds else None
-            outcome = _run(
-                batches, _Orders(with_model(estimator, model), next_seed, False, probes)
-            )
+            orders = _Orders(with_model(estimator, model), next_seed, False, probes)
+            outcome = _run(batches, orders)
             for blend, sums in zip(blends, outcome.sums, strict=True):
                 blend.absorb(sums)
     if blends:
         model = resting_on(model, [blend.model for blend in blends], moments, rows_seen)
     return with_model(estimator, model, n_rounds)
-
-
-def _blend(
-    origin: Linear | None, moments: Any, settings: Any, is_sparse: bool
-) -> Blend:
-    space = Space.of(moments, is_sparse, settings.fit_intercept, settings.alpha)
-    if not settings.scales_columns(is_wide=moments.rows <= moments.mean.size):
-        space = space.unscaled()
-    return Blend(
-        origin or Linear(np.zeros(moments.mean.size), 0.0), space, moments.weight
-    )
 
 
 def _run(batches: list[LazyBatch], orders: _Orders) -> _Outcome:
@@ -116,22 +96,14 @@ def _work(orders: _Orders, index: int, *parts: Any) -> _Outcome | None:
     if measurements is None:
         return None
     settings, batch, schema = check_batch(orders.estimator, *measurements)
-    start, order, is_sparse = (
-        model_of(orders.estimator),
-        batch.counted_rows(),
-        batch.rows.sparse,
-    )
+    start, is_sparse = model_of(orders.estimator), batch.rows.sparse
     sums = [measure(probe, batch, k) for k, probe in enumerate(orders.probes)]
     if orders.seed is None:
         return _Outcome(None, None, sums, is_sparse)
-    model = (
-        start.fork()
-        if start and not start.summary
-        else Model(schema, settings, is_sparse)
-    )
+    is_resumed = start and not start.summary
+    model = start.fork() if start and is_resumed else Model(schema, settings, is_sparse)
     if model.summary:
-        for block in model.blocks(batch, order):
-            model.summarise(batch, block)
+        model.gather(batch)
         if not model.summary:
             raise out_of_range()
         return _Outcome(model, None, sums, is_sparse)
@@ -141,14 +113,14 @@ def _work(orders: _Orders, index: int, *parts: Any) -> _Outcome | None:
             "visit the rows in no order. Use parallel=False, or exact=True."
         )
     objectives = [Objective.of(batch, k) for k in range(schema.n_targets)]
+    order = batch.counted_rows()
     if orders.estimator.shuffle:
         mixed = shuffled(batch.rows.n_rows, [*orders.seed, index])
         order = mixed if order is None else mixed[objectives[0].weights[mixed] > 0]
     model.advance(batch, order)
     moments = [objective.moments() for objective in objectives if orders.with_moments]
-    return _Outcome(
-        None, Share.of(model, objectives[0].weights, moments), sums, is_sparse
-    )
+    share = Share.of(model, objectives[0].weights, moments)
+    return _Outcome(None, share, sums, is_sparse)
 
 
 def _merge(*outcomes: _Outcome | None) -> _Outcome | None:
@@ -157,11 +129,7 @@ def _merge(*outcomes: _Outcome | None) -> _Outcome | None:
 
 
 def _followed_by(first: _Outcome, second: _Outcome) -> _Outcome:
-    summarised = None
-    if first.summarised and second.summarised:
-        summarised = first.summarised.fork(
-            first.summarised.pooled_summary(second.summarised)
-        )
+    summarised = first.summarised and first.summarised.pooled(second.summarised)
     share = first.share and first.share.combined_with(second.share)
     sums = list(map(np.add, first.sums, second.sums))
     return _Outcome(summarised, share, sums, first.is_sparse)

@@ -148,3 +148,37 @@ def test_divergence_after_a_long_calm_is_reported_soon():
     with pytest.raises(DivergenceError):
         feed(model, *smooth_problem(3000, 0), 10)
     assert np.abs(model.coef_).max() < 40
+
+
+def rare_words(n_rows, n_words, per_row, scales, seed):
+    """Counts of words with Zipf's frequencies, in columns of many `scales`."""
+    rng, chances = np.random.default_rng(seed), 1 / np.arange(1, n_words + 1)
+    words = rng.choice(n_words, n_rows * per_row, p=chances / chances.sum())
+    places = np.repeat(np.arange(n_rows), per_row), words
+    counts = csr_array((np.ones(words.size), places), (n_rows, n_words))
+    y = counts @ rng.normal(size=n_words) + rng.normal(size=n_rows)
+    return csr_array(counts * scales ** rng.uniform(-1, 1, n_words)), y
+
+
+@each_seed
+@pytest.mark.parametrize("settings", [{}, {"precondition": True, "average": True}])
+def test_badly_scaled_sparse_rows_do_as_well_as_dense_ones(seed, settings):
+    X, y = rare_words(4000, 2000, 20, 100.0, seed)
+    of_sparse, of_dense = (
+        OHBKRegressor(**settings).partial_fit(rows, y[:3000]).score(X[3000:], y[3000:])
+        for rows in (X[:3000], X[:3000].toarray())
+    )
+    assert of_sparse > max(0.5, of_dense - 0.02)
+
+
+def test_unlucky_start_is_forgiven_while_new_columns_keep_coming():
+    for seed in range(12):
+        X, y = rare_words(3000, 30_000, 20, 1.0, seed)
+        model = OHBKRegressor(precondition=True, average=True)
+        assert model.partial_fit(X[:2000], y[:2000]).score(X[2000:], y[2000:]) > 0.2
+
+
+def test_clean_sparse_rows_keep_the_papers_step():
+    X, y, _ = sparse(3000, 4000, 5)
+    expected = plain(fit_intercept=True).partial_fit(X, y).coef_
+    assert_allclose(OHBKRegressor().partial_fit(X, y).coef_, expected, atol=1e-12)

@@ -47,6 +47,9 @@ def admit_guarded(
     if status == DONE:
         scaler.row_is_known, load = 0.0, weight * norm
         if is_judged and averager.weight:
+            if step.has_intercept and scaler.weight:
+                shift = scaler.target_sum / scaler.weight
+                averager.constant = scaler.target_centre + shift
             _judge(averager, blended(averager, of_average, prediction), target, weight)
         if is_typical and load > 0.0:
             # Least squares listens most to long rows, so each is weighted by itself.
@@ -95,6 +98,9 @@ def _judge(averager: Any, prediction: float, target: float, weight: float) -> No
     weight *= averager.age * averager.age
     averager.agreement += weight * sway * gap
     averager.boldness += weight * sway * sway
+    if averager.boldness:  # not only at a snapshot, which wide rows may long put off
+        deserved = 2.0 * averager.agreement / averager.boldness
+        averager.trust = min(1.0, max(0.0, deserved))
 
 
 @helper
@@ -134,10 +140,5 @@ def take_snapshot(step: Any, scaler: Any, averager: Any, table: Any) -> None:
         else:
             for j in range(used):
                 average[j] += gap / (1.0 + scaler.centre_norm) * metric[j] * centre[j]
-    if step.has_intercept and scaler.weight:
-        averager.constant = scaler.target_centre + scaler.target_sum / scaler.weight
-    if averager.boldness:
-        deserved = 2.0 * averager.agreement / averager.boldness
-        averager.trust = min(1.0, max(0.0, deserved))
     averager.weight += pending
     averager.pending = averager.work = 0.0

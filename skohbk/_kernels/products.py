@@ -1,6 +1,6 @@
 """Products with X, checks of its indices, and copies out of column order."""
 
-from numba import uint64
+from numba import int32, uint64
 
 from .._types import Floats, Indices
 from .compiling import Kernel, Out, Stored
@@ -100,23 +100,23 @@ def inspect_indices(structure: Stored, n: int) -> int:
     if indptr[0] == indptr[-1]:
         return CANONICAL
     least = most = indices[indptr[0]]
-    falls, one = 0, uint64(1)
+    is_sorted, one = True, uint64(1)
     for row in range(0, n_rows, _CHECKED_ROWS):
-        last_row = min(row + _CHECKED_ROWS, n_rows)
+        last_row, falls = min(row + _CHECKED_ROWS, n_rows), int32(0)
         begin, end = uint64(max(indptr[row], indptr[0] + 1)), uint64(indptr[last_row])
-        for k in range(
-            end, uint64(indptr[min(last_row + _CHECKED_ROWS, n_rows)]), uint64(LINE)
-        ):
+        later = uint64(indptr[min(last_row + _CHECKED_ROWS, n_rows)])
+        for k in range(end, later, uint64(LINE)):
             prefetch(indices, k)
         for k in range(begin, end):  # which also counts the falls from row to row
             least, most = min(least, indices[k]), max(most, indices[k])
-            falls += indices[k] <= indices[k - one]
+            falls = int32(falls + (indices[k] <= indices[k - one]))
         for i in range(row, last_row):
             if indptr[0] < indptr[i] < indptr[i + 1]:
-                falls -= indices[indptr[i]] <= indices[indptr[i] - 1]
+                falls = int32(falls - (indices[indptr[i]] <= indices[indptr[i] - 1]))
+        is_sorted &= falls == 0
     if least < 0 or most >= n:
         return BAD_INDEX
-    return UNSORTED if falls else CANONICAL
+    return CANONICAL if is_sorted else UNSORTED
 
 
 @Kernel

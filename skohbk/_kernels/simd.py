@@ -99,6 +99,27 @@ def load(typing_context: Any, like: Any, array: Any, offset: Any) -> Any:
     return like(like, array, types.int64), generate
 
 
+@intrinsic(prefer_literal=True)
+def unpack(typing_context: Any, array: Any, offset: Any, n_bits: Any, flip: Any) -> Any:
+    """Read two doubles, of which the second has a short third in its last `n_bits`.
+
+    They fill lanes 0, 3 and 1. The third has the bits of the double `flip` inverted.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words, count = ir.VectorType(_LONG, LANES), n_bits.literal_value
+        address = _address(context, builder, array, args, ir.VectorType(_LONG, 2))
+        pair, picks = builder.load(address, align=8), ir.VectorType(_INT, LANES)
+        spread = builder.shuffle_vector(pair, pair, picks([0, 1, 0, 1]))
+        shifted = builder.shl(spread, words([0, 64 - count, 0, 0]))
+        kept = words([-1, -1, 0, -(1 << count)])
+        flip = builder.bitcast(args[3], _LONG)
+        flips = builder.insert_element(words(None), flip, _INT(1))
+        return builder.bitcast(builder.xor(builder.and_(shifted, kept), flips), _VECTOR)
+
+    return _WIDE(array, types.int64, n_bits, types.float64), generate
+
+
 @intrinsic
 def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write the lanes of `value` to an array of doubles."""

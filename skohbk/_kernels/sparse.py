@@ -22,49 +22,44 @@ from .step import (
     target_and_weight,
 )
 
-_COLUMNS_IN_CACHE = 1 << 15  # with more, each row prefetches the next one's columns
+COLUMNS_IN_CACHE = 1 << 15  # with more, each row prefetches later ones' columns
+_ENTRIES_AHEAD = 96  # how much later: as many as memory can have under way
 _ROWS_AHEAD = 4  # of a shuffled sweep, prefetched
 
 
 @helper
-def _span(indptr: Any, order: Indices, position: int) -> tuple[int, int]:
-    """Return a row's range in the data; past the last row, that of the last."""
-    if order.size:
-        row = order[min(position, order.size - 1)]
-    else:
-        row = min(position, indptr.size - 2)
+def _span(indptr: Any, row: int) -> tuple[int, int]:
     return uint64(indptr[uint64(row)]), uint64(indptr[uint64(row + 1)])
 
 
 @helper
 def locate(matrix: Any, order: Indices, position: int) -> tuple[int, int, int]:
-    """Return a row's range, and about where the next row starts; fetch later ones."""
-    data, indices, indptr = matrix
-    begin, end = _span(indptr, order, position)
+    """Return a row's range, and where entries start that will be needed soon."""
+    (data, indices, indptr), final = matrix, order.size - 1
+    begin, end = _span(indptr, order[position] if order.size else position)
+    soon = begin + uint64(_ENTRIES_AHEAD)
     first, last = begin + uint64(READ_AHEAD), end + uint64(READ_AHEAD)
     if order.size:
-        prefetch(indptr, order[min(position + 2 * _ROWS_AHEAD, order.size - 1)])
-        first, last = _span(indptr, order, position + _ROWS_AHEAD)
+        prefetch(indptr, order[min(position + 2 * _ROWS_AHEAD, final)])
+        first, last = _span(indptr, order[min(position + _ROWS_AHEAD, final)])
+        soon = _span(indptr, order[min(position + 1, final)])[0]
     for k in range(first, last, uint64(LINE)):
         prefetch(data, k)
         prefetch(indices, k)
-    latest = uint64(indices.size) - (end - begin)  # leaves as many indices to read
-    return begin, end, min(_span(indptr, order, position + 1)[0], latest)
+    return begin, end, min(soon, uint64(indices.size) - (end - begin))
 
 
 @helper
-def _measure(matrix: Any, extent: Any, table: Floats, ball: Any, far: bool) -> Any:
+def _measure(matrix: Any, begin: int, end: int, table: Floats, ball: Any) -> Any:
     """Return a row's products with the iterate and with itself."""
-    (data, indices, _), (begin, end, following) = matrix, extent
+    data, indices, _ = matrix
     unspent = -ball.beta / (1.0 - ball.beta) * ball.velocity_unit
     epoch, dot, norm = int(ball.epoch), 0.0, 0.0
     for k in range(begin, end):
-        if far:
-            prefetch(table, 2 * indices[following + k - begin])
         place, entry = 2 * indices[k], load(0.0, data, k)
         velocity = epochs.read(table, place + 1, epoch)
-        dot += entry * fma(unspent, velocity, load(0.0, table, place))
-        norm += entry * entry
+        dot = fma(entry, fma(unspent, velocity, load(0.0, table, place)), dot)
+        norm = fma(entry, entry, norm)
     return dot, norm
 
 
@@ -86,11 +81,8 @@ def heavy_ball(
     )
     travel = 1.0 / (1.0 - ball.beta)
     for position in range(start, stop):
-        begin, end, _ = extent = locate(matrix, feed[0], position)
-        if len(table) > _COLUMNS_IN_CACHE:
-            dot, norm = _measure(matrix, extent, table, ball, True)
-        else:
-            dot, norm = _measure(matrix, extent, table, ball, False)
+        begin, end, soon = locate(matrix, feed[0], position)
+        dot, norm = _measure(matrix, begin, end, table, ball)
         prediction, norm = dot + ball.intercept, norm + ball.has_intercept
         if is_too_faint(norm, data, begin, end):
             return position, BAD_ROW
@@ -107,6 +99,8 @@ def heavy_ball(
         epoch = int(ball.epoch)
         monitor.entries += end - begin
         for k in range(begin, end):
+            if len(table) > COLUMNS_IN_CACHE:
+                prefetch(table, 2 * indices[soon + k - begin])
             place, kick = 2 * indices[k], step * load(0.0, data, k)
             add_product(table, place, travel, kick)
             epochs.add(table, place + 1, epoch, kick, per_unit)

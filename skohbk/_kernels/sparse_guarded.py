@@ -1,24 +1,23 @@
 """The safeguarded step on CSR rows, at O(non-zeros) each.
 
-The table holds only the `columns` that have turned up, in that order. What every step
-needs is also in `hot`, half a cache line for each feature: there the coefficients are
-up to date, and in the table only at a snapshot.
+Most rows touch only `hot`, which has the coefficients. A sample of the rows also goes
+into the moments, and tests the average. The table holds just the `columns` that such a
+row has used, in that order, and `slots` says where, counting from 1. The other features
+are too rare to have scales or an average of their own.
 """
 
+from math import inf, sqrt
 from typing import Any
 
-from numba import int64, uint64
+from numba import uint64
 
 from . import guarded as shared
 from .compiling import In, Kernel, Out, Stored, helper
 from .guarded import AVERAGE, COEF, METRIC, PRESENCE, SQUARES, SUMS
-from .simd import add_product, lane, load, prefetch, to_bits, wide
+from .hot import measure, push, set_metric
+from .simd import load, prefetch
 from .sparse import locate
 from .step import BAD_ROW, DONE, Halt, is_too_faint, target_and_weight
-
-# A row of `hot` has COEF and METRIC, then metric * centre, then the place in the table,
-# counted from 1.
-PULL, PLACE, HOT_WIDTH = 2, 3, 4
 
 
 @Kernel
@@ -27,20 +26,17 @@ def project(
 ) -> Halt:
     """Project on implicitly centred and scaled rows, and average the iterates."""
     monitor, step, scaler, averager = state[0][0], state[1][0], state[2][0], state[3][0]
-    (data, indices, _), (table, hot, columns) = matrix, state[4:]
+    (data, indices, _), (table, hot, columns, slots) = matrix, state[4:]
+    usual, direction = scaler.newcomer_metric, table[COEF]  # idle between snapshots
     for position in range(start, stop):
-        begin, end, following = locate(matrix, feed[0], position)
-        by_entry = by_square = wide(0.0)
-        for k in range(begin, end):
-            prefetch(hot, HOT_WIDTH * indices[following + k - begin])
-            j, entry = int64(indices[k]), load(0.0, data, k)
-            if to_bits(load(0.0, hot, HOT_WIDTH * j + METRIC)) == 0:
-                _enlist(j, scaler, table, hot, columns)
-            scaled = entry * load(by_entry, hot, HOT_WIDTH * j)
-            by_entry, by_square = by_entry + scaled, by_square + entry * scaled
-        overlap, square = lane(by_entry, PULL), lane(by_square, METRIC)
+        begin, end, _ = extent = locate(matrix, feed[0], position)
+        dot, overlap, square = measure(matrix, extent, hot, usual, direction)
+        is_sampled = shared.is_sampled(monitor, scaler)
+        if is_sampled or not _is_typical(square - 2.0 * overlap, scaler):
+            _enlist(matrix, begin, end, scaler, state[4:])
+            dot, overlap, square = measure(matrix, extent, hot, usual, direction)
         norm = abs(square - 2.0 * overlap + scaler.centre_norm)
-        is_typical = not (norm > scaler.surprise_limit or scaler.row_is_known)
+        is_typical = _is_typical(square - 2.0 * overlap, scaler)
         if step.has_intercept:
             norm, along_centre = norm + 1.0, -1.0
             offset_moves = 1.0 - step.is_anchored + scaler.centre_norm - overlap
@@ -49,14 +45,14 @@ def project(
             norm = abs(square + overlap * along_centre)
             if is_too_faint(norm, data, begin, end):
                 return position, BAD_ROW
-        is_gathered = is_typical and shared.is_sampled(monitor, scaler)
-        of_average = averager.intercept
+        is_gathered, of_average = is_sampled and is_typical, averager.intercept
         if averager.weight and (is_gathered or log.size):
             for k in range(begin, end):
-                of_average += data[k] * table[AVERAGE, _place(hot, indices[k])]
-        prediction = step.offset + step.aside * overlap + lane(by_entry, COEF)
+                j = uint64(indices[k])
+                value = table[AVERAGE, slots[j] - 1] if slots[j] else hot[j, 0]
+                of_average += data[k] * value
+        found = step.offset + step.aside * overlap + dot, of_average, norm
         is_surprise = not (is_typical or scaler.row_is_known) and can_refresh(scaler)
-        found = prediction, of_average, norm
         kind = is_surprise, is_gathered, is_typical
         status, length = shared.admit_guarded(state, feed, log, position, found, kind)
         if status != DONE:
@@ -64,10 +60,7 @@ def project(
 
         step.offset += length * offset_moves
         step.aside += length * along_centre
-        for k in range(begin, end):
-            place = HOT_WIDTH * indices[k]
-            scaled = load(0.0, hot, place + METRIC) * load(0.0, data, k)
-            add_product(hot, place + COEF, length, scaled)
+        push(indices, extent, hot, length, direction)
         scaler.work += end - begin
         monitor.entries += end - begin
         if is_gathered:
@@ -75,15 +68,15 @@ def project(
             weight /= scaler.sampled_share
             shared.count_target(scaler, target, weight)
             for k in range(begin, end):
-                j = _place(hot, indices[k])
-                table[SUMS, j] += weight * data[k]
-                table[SQUARES, j] += weight * data[k] * data[k]
-                table[PRESENCE, j] += weight
+                place = uint64(slots[uint64(indices[k])] - 1)
+                table[SUMS, place] += weight * data[k]
+                table[SQUARES, place] += weight * data[k] * data[k]
+                table[PRESENCE, place] += weight
         if averager.is_on and shared.snapshot_is_due(
             averager, end - begin, scaler.used
         ):
-            for j in range(int(scaler.used)):
-                table[COEF, j] = hot[columns[j], COEF]
+            for place in range(uint64(scaler.used)):
+                table[COEF, place] = hot[columns[place], 0]
             shared.take_snapshot(step, scaler, averager, table)
     return stop, DONE
 
@@ -95,13 +88,32 @@ def can_refresh(scaler: Any) -> bool:
 
 
 @helper
-def _enlist(column: int, scaler: Any, table: Any, hot: Any, columns: Any) -> None:
-    place = int(scaler.used)
-    scaler.used += 1.0
-    columns[place], hot[column, PLACE] = column, scaler.used
-    table[METRIC, place] = hot[column, METRIC] = scaler.newcomer_metric
+def _is_typical(uncentred: float, scaler: Any) -> bool:
+    is_long = uncentred + scaler.centre_norm > scaler.surprise_limit
+    return not (is_long or scaler.row_is_known)
 
 
 @helper
-def _place(hot: Any, column: int) -> int:
-    return uint64(load(0.0, hot, HOT_WIDTH * column + PLACE) - 1.0)
+def _enlist(matrix: Any, begin: int, end: int, scaler: Any, arrays: Any) -> None:
+    """Give each of a row's columns a place in the table, if it has none."""
+    (data, indices, _), (table, hot, columns, slots) = matrix, arrays
+    used = before = uint64(scaler.used)
+    for k in range(begin, end):
+        prefetch(slots, indices[k])
+    for k in range(begin, end):  # without a branch, which could not be predicted
+        j, columns[used] = uint64(indices[k]), k - begin
+        is_new = uint64(slots[j] == 0)
+        used += is_new
+        slots[j] += is_new * used
+        for row in (SUMS, SQUARES, PRESENCE, AVERAGE):
+            prefetch(table[row], slots[j] - 1)
+    scaler.used, usual = used, scaler.newcomer_metric
+    for place in range(before, used):
+        k = begin + uint64(columns[place])
+        j = columns[place] = indices[k]
+        # A large value gets the scale now that a refresh would give it, or its column
+        # would soak up whole residuals until then.
+        own = sqrt(scaler.rows + 1.0) / load(0.0, data, k) ** 2
+        is_large = 0.0 < own < usual and scaler.surprise_limit < inf
+        table[METRIC, place] = set_metric(hot, j, own if is_large else usual, usual)
+        table[AVERAGE, place] = hot[j, 0]

@@ -63,8 +63,9 @@ class GuardedStep(Part):
 
     def __init__(self, n_features: int, used: int) -> None:
         super().__init__()
-        # One allocation: several take three times as long to be paged in.
-        self._memory = aligned_zeros(self._n_rows, whole(n_features, LINE))
+        # One allocation: several take three times as long to be paged in. The sparse
+        # kernel needs one place to spare.
+        self._memory = aligned_zeros(self._n_rows, whole(n_features + 1, LINE))
         self._table = self._memory[:TABLE_ROWS]
         rows = list(self._table[:, :n_features])
         self.coef, self.averager = rows[COEF], Averager(*rows[AVERAGE:])
@@ -101,14 +102,10 @@ class GuardedStep(Part):
         """Return a value for each feature, given packed ones."""
         return values
 
-    def _iterate(self, columns: Any) -> Linear:
+    def iterate(self, columns: Any = slice(None)) -> Linear:
+        """Return the iterate, or some of its coefficients."""
         intercept = self.has_intercept and self.offset - self.scaler.centre @ self.coef
-        return Linear(self.coef.copy(), float(intercept))
-
-    def iterate(self) -> Linear:
-        """Return the iterate."""
-        coef, intercept = self._iterate(self.columns)
-        return Linear(self.unpacked(coef), intercept)
+        return Linear(self.coef[columns].copy(), float(intercept))
 
     def estimate(self, columns: Any = slice(None)) -> Linear:
         """Return the average if there is one, or else the iterate; or some columns."""
@@ -138,7 +135,7 @@ class GuardedStep(Part):
         """
         scaler, averager = self.scaler, self.averager
         if moments is not None:
-            coef, intercept = self._iterate(self.columns)
+            coef, intercept = self.iterate(self.columns)
             is_doubtful = is_new or scaler.lost_columns().any()
             kept = scaler.freeze(moments, alpha) * (not is_new)
             averager.discount_columns(kept)
@@ -184,7 +181,7 @@ class GuardedStep(Part):
         row = Moments(1.0, weight, mean, variance, density, target, 0.0)
         before, scaler = self.scaler.moments(), self.scaler
         if before and not self.averager.is_on:
-            iterate = self._iterate(self.columns)
+            iterate = self.iterate(self.columns)
             self.place(*_without_absurd(*iterate, pool(before, row), True))
             # A tracker must soon forget the row, and so must its scales. If more such
             # rows follow, the scales catch up geometrically.

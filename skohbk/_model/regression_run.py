@@ -10,7 +10,7 @@ from .._data.rows import Block, Feed
 from .._errors import out_of_range
 from .._kernels.step import DIVERGED, SURPRISE
 from .._safeguards.modes import PLAIN, Mode, is_reckless, next_mode
-from .._safeguards.monitor import Verdict
+from .._safeguards.monitor import CENSUS_ROWS, Verdict
 from .._safeguards.scaler import looks_unworkable
 from .._types import Linear
 from .guarded_step import GuardedStep
@@ -76,17 +76,25 @@ class RegressionRun(Run):
             self.step.tune(settings, self.mode, monitor, self.is_backup)
 
     def _conclude_survey(self) -> None:
-        """See how wide sparse rows really are, or whether dense ones need scaling."""
-        monitor, settings, survey = self.monitor, self.settings, None
-        monitor.survey_end = inf
-        if self.step.is_sparse:
-            return monitor.take_census(self.step.used)
-        if settings.precondition:
+        """See from the first rows whether the paper's step must stall."""
+        monitor, settings = self.monitor, self.settings
+        monitor.survey_end, verdict = inf, Verdict.NONE
+        if self.step.is_sparse:  # whose columns are too many to be surveyed
+            if monitor.steps - monitor.window_start <= CENSUS_ROWS:
+                monitor.take_census(self.step.used)
+            has_help = settings.precondition or settings.average
+            if self.mode == PLAIN and has_help and not is_reckless(settings):
+                verdict = monitor.look_early()
+            if verdict is Verdict.STALLED and self.began_at_zero:  # and got worse
+                self.step.rest_on(Linear(np.zeros(self.n_features), 0.0))
+        elif settings.precondition:
             survey = self.step.moments()
-        unworkable = survey and looks_unworkable(survey, settings.fit_intercept)
-        if unworkable or settings.precondition is True:
+            if survey and looks_unworkable(survey, settings.fit_intercept):
+                verdict = Verdict.STALLED
+        is_requested = settings.precondition is True and not self.step.is_sparse
+        if is_requested or verdict is not Verdict.NONE:
             monitor.take_level()
-            self._follow(Verdict.STALLED if unworkable else Verdict.NONE)
+            self._follow(verdict)
 
     def _follow(self, verdict: Verdict) -> None:
         """Go over to the mode that a verdict and the settings call for."""

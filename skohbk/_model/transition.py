@@ -54,9 +54,9 @@ def make_step(
         # The signal may have changed, so old rows must not hold the anchor for long.
         moments = moments.worth_at_most(LONGEST_SURVEY)
     if is_sparse:
-        known = iterate.coef, average and average.coef, moments and moments.density
-        in_use = np.any([values != 0 for values in known if values is not None], axis=0)
-        step: GuardedStep = SparseStep(n, np.flatnonzero(in_use))
+        in_use = np.zeros(n, bool) if moments is None else moments.density != 0
+        listed = np.flatnonzero(in_use | (average.coef != 0) if average else in_use)
+        step: GuardedStep = SparseStep(n, listed, iterate.coef)
     else:
         step = GuardedStep(n, n)
     step.has_intercept, step.averager.is_on = settings.fit_intercept, mode.averaged

@@ -11,7 +11,6 @@ yardstick: on rows sorted by the target, a good average predicts worse than it d
 """
 
 from math import inf
-from typing import Any
 
 from .._kernels.guarded import blended, trusted
 from .._kernels.part import Part
@@ -52,9 +51,9 @@ class Averager(Part):
         self.pending = self.work = self.agreement = self.boldness = 0.0
         self.trust = 1.0
 
-    def publish(self, iterate: Linear, places: Any) -> Linear:
-        """Return the model at `places`, given the iterate there."""
-        coef = blended(self, self.coef[places], iterate.coef)
+    def publish(self, coef: Floats, iterate: Linear) -> Linear:
+        """Return the model, given the average and the iterate in some columns."""
+        coef = blended(self, coef, iterate.coef)
         intercept = blended(self, self.intercept, iterate.intercept)
         return Linear(trusted(self, coef, 0.0), trusted(self, intercept, self.constant))
 

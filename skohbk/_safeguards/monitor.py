@@ -6,7 +6,7 @@ ends.
 """
 
 from enum import Enum, auto
-from math import exp, inf, log
+from math import exp, inf, log, sqrt
 
 from .._kernels.part import Part
 from .._kernels.step import SMALLEST_SQUARE
@@ -20,7 +20,7 @@ REQUIRED_RATE = 0.1
 _WINDOW_PER_UNKNOWN, _MANY = 5, 64
 # Windows lengthen with the calm before them, so that Python costs next to nothing.
 _CALM_SHARE, _LONGEST_WINDOW = 1 / 4, 1 << 16
-_CENSUS_ROWS = 256  # sparse rows after which columns have had the chance to recur
+CENSUS_ROWS = 256  # sparse rows after which columns have had the chance to recur
 # A lucky window may be followed by one this much higher, but by no more than so many
 # windows' worth of progress.
 _SLACK, _COASTING_WINDOWS = 3.0, 2.5
@@ -132,7 +132,7 @@ class Monitor(Part):
         """Open the first window."""
         self.target_mean = self.last_target = first_target
         self.open_window()
-        self.survey_end = self.steps + (_CENSUS_ROWS if is_sparse else SURVEY_ROWS)
+        self.survey_end = self.steps + (CENSUS_ROWS if is_sparse else SURVEY_ROWS)
 
     def open_window(self) -> None:
         """Begin a window."""
@@ -163,6 +163,20 @@ class Monitor(Part):
             self.dimension = min(self.dimension, in_use)
         due = max(self.steps, self.window_start + self.shortest_window())
         self.window_end = min(self.window_end, due)
+
+    def look_early(self) -> Verdict:
+        """Judge a first window that is far from over, and set a time to look again.
+
+        Unless some columns dwarf the rest, or noise is building up, the paper's step
+        predicts sparse rows about as well as a constant from the start.
+        """
+        if self.watched:
+            return Verdict.NONE
+        # Independent targets change by sqrt(2) times their spread from row to row.
+        if self.error_sum > _GROWTH * self.change_sum / sqrt(2):
+            return Verdict.STALLED
+        self.survey_end = self.steps + self.window_rows
+        return Verdict.NONE
 
     def _rounding_level(self) -> float:
         return DOUBLE_ROUNDING * abs(self.target_mean) + self.resolution * self.spread

@@ -28,9 +28,9 @@ CANCELLED = 1e-13  # a difference below this share of its terms is rounding
 # this many times the usual length.
 _SURPRISE = 4.0
 _REFRESH_GROWTH = 1 / 3  # of the rows since the last surprise, until the next refresh
-# A refresh costs as much as stepping over this many entries for each column, and sparse
-# streams wait until they have earned one. The advance pays for a few thousand columns.
-_WORK_PER_COLUMN, _ADVANCE = 16.0, 65536.0
+# A refresh costs nearly as much as stepping over this many entries for each column,
+# and sparse streams wait until they have earned one. The advance pays for the first.
+_WORK_PER_COLUMN, _ADVANCE = 32.0, 131072.0
 # After this many rows, the average is judged on a sample, and sparse moments are
 # gathered from it too. Its share falls to this.
 _SETTLED_ROWS, _LEAST_SHARE = 1024, 1 / 32
@@ -78,7 +78,8 @@ def _sparse_scales(moments: Moments) -> Floats:
     density = np.maximum(moments.density, 1 / moments.rows)
     stored_square = (variance + mean_square) / density
     seen = stored_square > SMALLEST_SQUARE
-    typical = np.median(stored_square[seen][:_TYPICAL_COLUMNS]) if seen.any() else 1.0
+    some = np.sort(stored_square[seen][:_TYPICAL_COLUMNS])
+    typical = some[some.size // 2] if some.size else 1.0  # the median, but sooner
     constant = variance < CANCELLED * mean_square
     scale = np.where(constant, _CONSTANT_SPARSE_SCALE * mean_square, variance)
     barely_seen = ~seen | (density * moments.rows < _BARELY_SEEN)

@@ -16,7 +16,7 @@ from ._data.rows import Batch
 from ._kernels.part import require_intact, twin_of
 from ._model import saving
 from ._model.model import Model
-from ._model.shortcut import Shortcut, predict_one, takes_bare_rows
+from ._model.shortcut import Shortcut, predict_one
 from ._parameters import draw_seed
 from ._progress import progress
 from ._types import Floats, Linear
@@ -233,7 +233,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The predictions, in double precision.
         """
         model = fitted_model(self)
-        if takes_bare_rows(model) and (out := predict_one(model, X)) is not None:
+        if (out := predict_one(model, X)) is not None:
             return out
         rows = checks.as_rows(X)
         model.schema.check_features(self, X, rows)

@@ -84,9 +84,8 @@ def fit_regressor(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
     if plan.tol is None:
         sweep_until(model, batch, plan, targets if model.is_stepping else ())
         return plan.max_iter, True
-    solved, outcomes, solution = [], [(1, True)], None
-    if model.summary:  # on noisy targets, steps could only approach what it holds
-        solution = model.summary.solve(settings.alpha, settings.fit_intercept)
+    solved, outcomes, solution = [], [(1, True)], model.solve()
+    if solution:  # on noisy targets, steps could only approach it
         is_exact = choice.fits_exactly(solution) & model.is_stepping
         solved = np.flatnonzero(~is_exact).tolist()
     goals = {k: _Goal(model, batch, k, plan.tol) for k in targets if k not in solved}

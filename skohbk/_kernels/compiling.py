@@ -49,7 +49,9 @@ class Kernel:
         return compiled.entry_point
 
     def _dispatcher(self, arguments: tuple[Any, ...]) -> Any:
-        key = self._is_generic and tuple([array.dtype for array in arguments[0]])
+        key = self._is_generic and arguments[0][0].dtype
+        if self._is_generic and len(arguments[0]) > 1:  # one-row calls are spared this
+            key = tuple(array.dtype for array in arguments[0])
         if key not in self._compiled:
             signature = tuple(map(_numba_type, self._roles, arguments))
             self._compiled[key] = _compile(self.function, signature)

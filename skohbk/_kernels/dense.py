@@ -34,7 +34,7 @@ def heavy_ball(
     X, order, monitor, ball = matrix[0], feed[0], state[0][0], state[1][0]
     table, survey = state[2:]
     x, v, row = table[0], table[1], locate(X, order, start)[0]
-    dot, norm = measure(X, row, x)
+    (dot, norm), earlier = measure(X, row, x), int(monitor.steps) - start
     for position in range(start, stop):
         prediction, norm = dot + ball.intercept, norm + ball.has_intercept
         if is_too_faint(norm, X, row, row + x.size):
@@ -54,10 +54,11 @@ def heavy_ball(
         if ball.noise_limit:
             overlap = measure(X, row, v)[0] + ball.velocity
             step, beta = _adapt(ball, residual, norm and norm + ridge, overlap)
-        if int(monitor.steps) & (_FLUSH_PERIOD - 1) == 0:
+        if (earlier + position) & (_FLUSH_PERIOD - 1) == 0:
             for j in range(table.size):
                 store(table, j, flushed(load(0.0, table, j)))
-        ball.velocity = flushed(beta * ball.velocity + step * ball.has_intercept)
+            ball.velocity = flushed(ball.velocity)
+        ball.velocity = fma(step, ball.has_intercept, beta * ball.velocity)
         ball.intercept += ball.velocity
         following, upcoming = locate(X, order, min(position + 1, stop - 1))
         # v = beta * v + step * row;  x = x + v
@@ -107,7 +108,7 @@ def _move_and_measure(
 
 @helper
 def _add(sums: Any, a: Any, x: Any) -> Any:
-    return sums[0] + a * x, sums[1] + a * a
+    return fma(a, x, sums[0]), fma(a, a, sums[1])
 
 
 @helper

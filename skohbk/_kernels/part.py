@@ -8,7 +8,7 @@ import numpy as np
 from .simd import LINE
 
 T = TypeVar("T")
-Pieces = list[tuple[Any, Any]]  # arrays, each with an index into it
+Pieces = list[tuple[Any, Any]]  # arrays, each with `...` or an array of places
 
 
 class Part:
@@ -83,7 +83,7 @@ def twin_of(original: T, changes: dict[str, Any]) -> T:
 
 def restorer(pieces: Pieces) -> Callable[[], None]:
     """Return a function that puts back what ``array[places]`` now holds, for each."""
-    saved = [array[places].copy() for array, places in pieces]
+    saved = [array.copy() if at is ... else array[at] for array, at in pieces]
 
     def restore() -> None:
         for (array, places), values in zip(pieces, saved, strict=True):

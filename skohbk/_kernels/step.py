@@ -16,7 +16,7 @@ from math import inf
 from typing import Any
 
 from .compiling import helper
-from .simd import load
+from .simd import fma, load
 
 Halt = tuple[int, int]  # a position, and one of these:
 DONE = 0
@@ -66,12 +66,11 @@ def admit(
     inverse = 1.0 / (norm + damping) if norm > 0.0 else 0.0
     error, size = abs(residual), abs(target)
     reach = size * (size * inverse)
-    if not (norm < LARGEST_SQUARE and reach < LARGEST_SQUARE and error < inf):
-        return BAD_ROW, 0.0
     earned = monitor.allowance * size * (min(size, error) * inverse)
     credit = monitor.credit + (earned - error * (error * inverse))
-    if not credit >= -TINY:
-        return DIVERGED, 0.0
+    is_moderate = norm < LARGEST_SQUARE and reach < LARGEST_SQUARE
+    if not (is_moderate and credit >= -TINY):
+        return (DIVERGED if is_moderate and error < inf else BAD_ROW), 0.0
     monitor.ceiling = max(monitor.ceiling, monitor.rows_saved * earned)
     monitor.credit = min(credit, monitor.ceiling)
     if size > 0.0 and norm > 0.0:
@@ -83,10 +82,15 @@ def admit(
     monitor.deviation_sum += abs(target - monitor.target_mean)
     change = abs(target - monitor.last_target)
     monitor.change_sum += change
-    monitor.recent_error += _RECENT * (error + TINY - monitor.recent_error)
-    monitor.recent_change += _RECENT * (change + TINY - monitor.recent_change)
+    monitor.recent_error = _recent(monitor.recent_error, error)
+    monitor.recent_change = _recent(monitor.recent_change, change)
     monitor.last_target = target
     return DONE, inverse * residual
+
+
+@helper
+def _recent(mean: float, value: float) -> float:
+    return fma(1.0 - _RECENT, mean, fma(_RECENT, value, TINY))
 
 
 @helper

@@ -51,8 +51,8 @@ def _is_following(recent_error: Any, recent_change: Any, misfit: Any) -> Any:
     return (close < recent_change) & (close * close < misfit)
 
 
-def prefers_iterate(run: Run, solution: Solution, target: int, rows: float) -> bool:
-    """Tell whether to publish the run's estimate, after `rows` distinct rows."""
+def prefers_iterate(run: Run, solution: Solution, target: int) -> bool:
+    """Tell whether to publish the run's estimate."""
     misfit, variance = solution.misfit[target], solution.variance[target]
     mean, monitor = solution.mean.item(run.n_features + target), run.monitor
     if misfit > rounding(variance, mean):
@@ -62,7 +62,7 @@ def prefers_iterate(run: Run, solution: Solution, target: int, rows: float) -> b
         return False
     coef, intercept = run.step.estimate()
     loss = solution.loss(target, coef, intercept, run.settings.fit_intercept)
-    return bool(_is_progress(loss, variance, mean, rows, run))
+    return bool(_is_progress(loss, variance, mean, solution.rows, run))
 
 
 def predictions(

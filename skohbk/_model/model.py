@@ -133,19 +133,20 @@ class Model:
         self.pinned = self.cached = estimate
 
     def _choose(self) -> Estimate:
-        summary, exact = self.summary, [False] * len(self.runs)
-        if summary and summary.rows:
-            solution = summary.solve(self.settings.alpha, self.settings.fit_intercept)
-            for k, run in enumerate(self.runs):
-                own = self.is_stepping and prefers_iterate(
-                    run, solution, k, summary.rows
-                )
-                exact[k] = not own
-        pairs = enumerate(self.runs)
-        models = [
-            solution.model(k) if exact[k] else r.step.estimate() for k, r in pairs
-        ]
+        solution, models, exact = self.solve(), [], []
+        for k, run in enumerate(self.runs):
+            own = not solution or (
+                self.is_stepping and prefers_iterate(run, solution, k)
+            )
+            models.append(run.step.estimate() if own else solution.model(k))
+            exact.append(not own)
         return Estimate(models, exact)
+
+    def solve(self) -> Any:
+        """Return the summary's `Solution`, or None if there are no rows in one."""
+        if not (self.summary and self.summary.rows):
+            return None
+        return self.summary.solve(self.settings.alpha, self.settings.fit_intercept)
 
     def predict(self, rows: Rows, order: Indices | None = None) -> Floats:
         """Return a row for each target, of predictions for the rows in `order`, or all.

@@ -43,7 +43,7 @@ def _learn_head(model: "Model", batch: Batch, block: Block, out: Floats) -> Bloc
     summary, traced, rest = model.summary, [], block._replace(size=0)
     if summary and model.is_stepping:
         # The paper's iterate is published for as long as it gains on all the rows.
-        before, rows = summary.solve(0.0, model.settings.fit_intercept), summary.rows
+        before = summary.solve(0.0, model.settings.fit_intercept)
         fits = choice.fits_exactly(before)
         traced = [k for k, mode in enumerate(model.modes) if mode == PLAIN and fits[k]]
     if traced:
@@ -55,7 +55,7 @@ def _learn_head(model: "Model", batch: Batch, block: Block, out: Floats) -> Bloc
     for k in traced if model.summary else ():
         run, measurements = model.runs[k], (block.arrays[0], *batch.feed(block, k)[1:])
         losses = choice.iterate_losses(run, before, k, measurements, logs[k])
-        own = choice.predictions(run, logs[k], of_summary[:, k], losses, rows)
+        own = choice.predictions(run, logs[k], of_summary[:, k], losses, before.rows)
         out[k, block.selection] = own
     return rest
 

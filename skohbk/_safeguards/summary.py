@@ -36,6 +36,7 @@ class Solution(NamedTuple):
     mean: Floats  # of the features, then of the targets
     factor: Floats  # the features' cross-products are factor.T @ diag(pivots) @ factor
     pivots: Floats
+    rows: float
     weight: float
     independence: float  # the least share of a feature that those before it leave over
 
@@ -150,8 +151,9 @@ class Summary(Part):
         coef = vectors[:n_targets, :n].copy()
         intercept, misfit, variance = vectors[:n_targets, n : n + 3].T.tolist()
         mean = self.moments[0, : n + n_targets].copy()
-        rest = factor[:rank, :n], work[solve.PIVOTS, :rank], self.weight, independence
-        return Solution(coef, intercept, misfit, variance, mean, *rest)
+        triangle = factor[:rank, :n], work[solve.PIVOTS, :rank]
+        sizes = self.rows, self.weight, independence
+        return Solution(coef, intercept, misfit, variance, mean, *triangle, *sizes)
 
     def is_in_range(self) -> bool:
         """Tell whether double precision has held all the squares."""

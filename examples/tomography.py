@@ -1,5 +1,9 @@
-"""Reconstruct a 128 x 128 phantom from rays that arrive angle by angle."""
+"""Reconstruct a phantom from rays that arrive angle by angle.
 
+The one optional argument is its width in pixels, 128 by default.
+"""
+
+import sys
 from collections.abc import Callable, Iterator
 from time import perf_counter
 from typing import Any
@@ -13,7 +17,7 @@ from skimage.transform import iradon_sart, resize
 
 from skohbk import OHBKRecovery, OHBKRegressor
 
-SIZE = 128
+SIZE = int(sys.argv[1]) if __name__ == "__main__" and sys.argv[1:] else 128
 # Steps of the golden angle keep each view unlike the last few, as SART does for itself.
 ANGLES = np.arange(180) * 180 / ((1 + 5**0.5) / 2) % 180
 OFFSETS = np.arange(SIZE) - SIZE // 2
@@ -123,10 +127,15 @@ def main() -> None:
 def draw_bad_scans(phantom: Any, views: list[Any], clean: Any) -> Any:
     """Show what knowing the bounds, or doubting some rays, is worth."""
     dead = clean.copy()
-    dead[:, [30, 47, 58, 75, 88, 101]] = 0
+    places = np.array([30, 47, 58, 75, 88, 101])[:: -(-128 // SIZE)] * SIZE // 128
+    dead[:, places] = 0
     cases = {
         "24 views": (clean[:24], 100, {"bounds": (0, 1)}),
-        "6 dead detectors": (dead, 30, {"bounds": (0, 1), "quantile": 0.93}),
+        f"{places.size} dead detectors": (
+            dead,
+            30,
+            {"bounds": (0, 1), "quantile": 0.93},
+        ),
     }
     figure = plt.figure(figsize=(11, 6.4), layout="constrained")
     grid = figure.subplots(2, 4, subplot_kw={"xticks": [], "yticks": []})

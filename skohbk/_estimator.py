@@ -189,6 +189,10 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         array([0., 1., 5., 7.])
         """
         with turn_to_write(self):
+            shortcut = self._shortcut if sample_weight is None else None
+            out = predict_one(fitted_model(self), X) if shortcut else None
+            if shortcut and out is not None and shortcut.learn(X, y):
+                return out
             return self._learn(X, y, sample_weight, predict=True)
 
     def _learn(

@@ -1,10 +1,12 @@
 import os
 
+# Before NumPy loads. Idle threads spin, and take the cores from the other test workers.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
 import numpy as np
 import pytest
 from hypothesis import settings
-
-os.environ.setdefault("MPLBACKEND", "agg")
 
 # No deadline: the first example may have to compile a kernel.
 settings.register_profile(

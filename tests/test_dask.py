@@ -336,16 +336,19 @@ def test_predict_is_lazy():
         predictions.compute()
 
 
-@pytest.mark.parametrize(
-    ("module", "library", "extra"),
-    [("dask", "dask", "dask"), ("plotting", "matplotlib", "plot")],
-)
-def test_missing_extra_is_named(module, library, extra):
-    code = f"import sys; sys.modules['{library}'] = None; import skohbk.{module}"
-    result = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True
-    )
-    assert f"skohbk[{extra}]" in result.stderr
+def test_missing_extras_are_named():
+    code = """
+import sys
+sys.modules["dask"] = sys.modules["matplotlib"] = None
+for module in ("skohbk.dask", "skohbk.plotting"):
+    try:
+        __import__(module)
+    except ImportError as error:
+        print(error)
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True)
+    assert b"skohbk[dask]" in result.stdout
+    assert b"skohbk[plot]" in result.stdout
 
 
 @pytest.fixture(scope="module")

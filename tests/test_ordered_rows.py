@@ -9,7 +9,16 @@ from scipy.sparse import csr_array
 
 from skohbk import DivergenceError, OHBKRegressor
 
-from .support import delay_line, each_path, feed, gaussian, plain, sparse, widened
+from .support import (
+    algorithm_1,
+    delay_line,
+    each_path,
+    feed,
+    gaussian,
+    plain,
+    sparse,
+    widened,
+)
 
 each_form = pytest.mark.parametrize("form", [np.asarray, csr_array, widened])
 each_seed = pytest.mark.parametrize("seed", range(3))
@@ -142,6 +151,28 @@ def test_papers_step_never_returns_a_model_far_worse_than_zero(n_rows):
     assert refusals
 
 
+@pytest.mark.parametrize("size", [1, 20])
+def test_resonance_between_short_batches_is_reported_soon(size):
+    for seed in range(4):
+        (X, y), model, losses = smooth_problem(4000, seed), plain(0.4), []
+        with pytest.raises(DivergenceError):  # noqa: PT012
+            for k in range(0, 4000, size):
+                model.partial_fit(X[k : k + size], y[k : k + size])
+                losses.append(np.mean((model.predict(X[::20]) - y[::20]) ** 2))
+        assert max(losses) < 100 * np.mean(y**2)
+
+
+def test_noise_and_a_distant_start_are_not_taken_for_resonance():
+    X, y, _ = gaussian(3000, 20, noise=30.0)
+    coef = feed(plain(0.45, relaxation=0.9), X, y, 1).coef_
+    assert_allclose(coef, algorithm_1(X, y, 0.45, 0.9))
+    (X, y), start = smooth_problem(600, 0), np.full(24, 1e3)
+    X = np.column_stack([X[:, :-1], np.arange(600) == 0])
+    model = plain(0.1).partial_fit(X[:1], y[:1], coef_init=start)
+    coef = feed(model, X[1:], y[1:], 1).coef_
+    assert_allclose(coef, algorithm_1(X, y, 0.1, start=start))
+
+
 def test_divergence_after_a_long_calm_is_reported_soon():
     X, y, _ = gaussian(100_000, 24, noise=1.0)
     model = plain(0.45).partial_fit(X, y)
@@ -178,7 +209,10 @@ def test_unlucky_start_is_forgiven_while_new_columns_keep_coming():
         assert model.partial_fit(X[:2000], y[:2000]).score(X[2000:], y[2000:]) > 0.2
 
 
-def test_clean_sparse_rows_keep_the_papers_step():
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_clean_sparse_rows_keep_the_papers_step(is_sorted):
     X, y, _ = sparse(3000, 4000, 5)
+    order = np.argsort(y) if is_sorted else np.arange(3000)
+    X, y = X[order], y[order]
     expected = plain(fit_intercept=True).partial_fit(X, y).coef_
     assert_allclose(OHBKRegressor().partial_fit(X, y).coef_, expected, atol=1e-12)

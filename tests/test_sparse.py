@@ -1,11 +1,13 @@
 """Sparse rows take the same steps as dense ones."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
 from skohbk import OHBKRegressor
@@ -77,8 +79,8 @@ def test_duplicate_unsorted_and_empty_rows():
 def test_batch_boundaries_change_nothing(mode, n_features):
     X, y, _ = sparse(2000, n_features, 4, noise=1.0)
     whole = OHBKRegressor(**mode).partial_fit(X, y)
-    for size in (1, 37):
-        pieces = feed(OHBKRegressor(**mode), X, y, size)
+    for cuts in ([*range(600), *range(1300, 1500)], 37):
+        pieces = feed(OHBKRegressor(**mode), X, y, cuts)
         assert_array_equal(parameters_of(pieces), parameters_of(whole))
 
 
@@ -158,3 +160,21 @@ def test_adaptive_momentum_refuses_sparse_rows():
     X, y, _ = sparse(20, 10, 3)
     with pytest.raises(ValueError, match=r"adaptive.*sparse"):
         OHBKRegressor("adaptive").fit(X, y)
+
+
+@pytest.mark.parametrize("average", [True, False])
+def test_features_too_rare_to_be_sampled_are_learned_and_saved(average):
+    X, y, _ = sparse(12_000, 200, 4, noise=0.1)
+    once = scipy.sparse.eye_array(12_000, format="csr")[:, 11_000:]
+    effects = np.random.default_rng(0).choice([-5.0, 5.0], 1000)
+    X, y = scipy.sparse.hstack([X, once], format="csr"), y + once @ effects
+    X.resize((12_000, 40_000))
+    model = OHBKRegressor(precondition=True, average=average)
+    whole, first = clone(model).partial_fit(X, y), model.partial_fit(X[:-300], y[:-300])
+    assert np.mean(whole.coef_[200:1200] * effects > 0) > 0.9
+    resumed = pickle.loads(pickle.dumps(first))
+    expected = first.predict(X[-301:-300])
+    assert_allclose(expected, X[-301:-300] @ first.coef_ + first.intercept_)
+    assert_allclose(first.predict_then_fit(X[-301:-300], y[-301:-300]), expected)
+    feed(resumed, X[-300:], y[-300:], 7)
+    assert_array_equal(parameters_of(resumed), parameters_of(whole))

@@ -136,8 +136,10 @@ class Rows:
             return _readable(self._take(selection))
         if self._direct and not self.sparse:
             return self.source[selection]
-        if self.sparse:
-            return _readable(self.source[selection].toarray())
+        if self.sparse:  # slicing costs more than a small batch does
+            is_all = isinstance(selection, slice) and selection == slice(0, self.n_rows)
+            chosen = self.source if is_all else self.source[selection]
+            return _readable(chosen.toarray())
         if is_readable(self.source.T):
             return _gather(self.source, selection)
         return _readable(self.source[selection])

@@ -4,6 +4,7 @@ The loop that moves along one row also measures the next, so the two overlap. A 
 norm exposes any NaN or infinity before it changes anything.
 """
 
+from math import inf
 from typing import Any
 
 from .._types import Floats, Indices
@@ -11,6 +12,7 @@ from .compiling import In, Kernel, Out, Stored, helper, subroutine
 from .simd import LANES, READ_AHEAD, fma, load, prefetch, store, total, wide
 from .step import (
     BAD_ROW,
+    DIVERGED,
     DONE,
     LOG_WIDTH,
     SMALLEST_SQUARE,
@@ -22,8 +24,11 @@ from .step import (
     target_and_weight,
 )
 
-_FLUSH_PERIOD = 128  # steps between checks for underflow; a power of two
+_PERIOD = 64  # steps between checks for underflow, and between new probes
 _SHORT_ROW = 16  # elements; shorter rows take about as long as this
+# Along an earlier row, the iterate's square may be this many times that of the longest
+# step that any target has called for, or this many times that of the recent ones.
+_FAR_OUT, _UNSEEN = 4.0, 100.0
 
 
 @Kernel
@@ -32,7 +37,7 @@ def heavy_ball(
 ) -> Halt:
     """Run Algorithm 1 of the paper, with an optional column of ones."""
     X, order, monitor, ball = matrix[0], feed[0], state[0][0], state[1][0]
-    table, survey = state[2:]
+    table, survey, probes = state[2:]
     x, v, row = table[0], table[1], locate(X, order, start)[0]
     (dot, norm), earlier = measure(X, row, x), int(monitor.steps) - start
     for position in range(start, stop):
@@ -42,6 +47,8 @@ def heavy_ball(
         if log.size:
             note(log, position, prediction, monitor)
             _note_iterate(log, position, x, ball.intercept)
+        if position == feed[1].size - 1 and _resonates(probes, x, norm, monitor, ball):
+            return position, DIVERGED
         target, weight = target_and_weight(feed, position)
         residual, ridge = target - prediction, ball.alpha and ball.alpha / weight
         status, step = admit(monitor, target, residual, norm, ridge)
@@ -54,10 +61,13 @@ def heavy_ball(
         if ball.noise_limit:
             overlap = measure(X, row, v)[0] + ball.velocity
             step, beta = _adapt(ball, residual, norm and norm + ridge, overlap)
-        if (earlier + position) & (_FLUSH_PERIOD - 1) == 0:
+        if (earlier + position + 1) % _PERIOD == 0:
             for j in range(table.size):
                 store(table, j, flushed(load(0.0, table, j)))
             ball.velocity = flushed(ball.velocity)
+            probe = probes[(earlier + position) // _PERIOD % len(probes)]
+            for j in range(x.size):
+                probe[j] = load(0.0, X, row + j)
         ball.velocity = fma(step, ball.has_intercept, beta * ball.velocity)
         ball.intercept += ball.velocity
         following, upcoming = locate(X, order, min(position + 1, stop - 1))
@@ -118,6 +128,21 @@ def _push(x: Floats, v: Floats, j: int, beta: float, step: float, a: Any) -> Any
     store(v, j, velocity)
     store(x, j, coef)
     return coef
+
+
+@subroutine
+def _resonates(probes: Any, x: Any, norm: float, monitor: Any, ball: Any) -> bool:
+    """Tell whether momentum has swung the iterate far out, unseen by the residuals.
+
+    It can, if each row resembles the last. A few earlier rows, the `probes`, show it.
+    """
+    limit = _FAR_OUT * (monitor.largest_reach + ball.given_length)
+    limit = max(limit, _UNSEEN * monitor.recent_error**2 / norm) if norm else inf
+    for k in range(len(probes)):
+        dot, length = measure(probes, k * x.size, x)
+        if dot * (dot / length) > limit:
+            return True
+    return False
 
 
 @subroutine

@@ -12,7 +12,7 @@ from .._kernels.part import require_intact
 from .._safeguards.modes import PLAIN, Mode
 from .._safeguards.monitor import SURVEY_ROWS
 from .._types import Floats, Linear
-from .heavy_ball import LONGEST_SURVEY, HeavyBall
+from .heavy_ball import HeavyBall
 from .model import Model
 from .regression_run import RegressionRun
 from .saving import Attributes
@@ -106,10 +106,8 @@ def _run(state: Attributes, n: int, settings: Settings) -> RegressionRun:
     ball = run.step = HeavyBall(n, state["sparse"])
     pair = np.array([table["coef"][:n], table["velocity"][:n]])
     old |= {"intercept": table["coef"][n], "velocity": table["velocity"][n]}
-    old["relaxation"] = settings.relaxation
     old["table"] = pair.T if state["sparse"] else pair
-    old["rows_to_survey"] = LONGEST_SURVEY * bool(settings.precondition)
-    old["is_adaptive"] = settings.beta == "adaptive"
+    ball.configure(settings)
     ball.load(ball.save() | old)
     run.require_room(state["sparse"])
     survey = state["survey"] and Moments(

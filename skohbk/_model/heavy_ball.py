@@ -1,5 +1,6 @@
 """The state of the paper's step: an iterate and its velocity."""
 
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class HeavyBall(Part):
     For dense rows, `table` has a row of coefficients and a row of velocities. For
     sparse ones it has a row for each feature, which the sparse kernel describes.
     `survey` holds the first dense row, and the first rows' sums and squares about it.
+    `probes` holds some earlier dense rows.
     """
 
     beta: float = 0.0
@@ -39,6 +41,7 @@ class HeavyBall(Part):
     noise_limit: float = 0.0  # these three: see `dense._adapt`; zero turns it off
     noise_gain: float = 0.0
     last_step_norm: float = 0.0
+    given_length: float = inf  # squared, at the start: see `dense._resonates`
 
     rows_to_survey: float = 0.0
     surveyed: float = 0.0
@@ -46,12 +49,12 @@ class HeavyBall(Part):
     survey_mean: float = 0.0  # these two: of the targets
     survey_squares: float = 0.0
 
-    arrays = ("table", "survey")
+    arrays = ("table", "survey", "probes")
 
     def __init__(self, n_features: int, is_sparse: bool) -> None:
         super().__init__()
         self.table = np.zeros((n_features, 2) if is_sparse else (2, n_features))
-        self.survey = np.zeros((3, 0 if is_sparse else n_features))
+        self.survey, self.probes = np.zeros((2, 3, 0 if is_sparse else n_features))
         self.is_sparse = is_sparse
 
     def moments(self) -> Moments | None:
@@ -90,7 +93,7 @@ class HeavyBall(Part):
     def set_motion(self, coef: Floats, velocities: Floats, is_sparse: bool) -> None:
         """Write the table, in the form for one kind of rows."""
         if is_sparse != self.is_sparse:
-            self.survey = np.zeros((3, 0 if is_sparse else coef.size))
+            self.survey, self.probes = np.zeros((2, 3, 0 if is_sparse else coef.size))
             self.surveyed = self.survey_weight = self.survey_squares = 0.0
         self.is_sparse, self.velocity_unit, self.epoch = is_sparse, 1.0, 0.0
         if is_sparse:
@@ -118,14 +121,19 @@ class HeavyBall(Part):
         self.is_adaptive = settings.beta == "adaptive"
         self.noise_limit = _NOISE_LIMIT * self.is_adaptive
         self.last_step_norm = 0.0
+        # That check looks at the end of a batch, and so must not decide on a safeguard.
+        is_unguarded = beta and not (settings.has_safeguards or settings.halflife)
+        self.given_length = self._squared_length() if is_unguarded else inf
+
+    def _squared_length(self) -> float:
+        coef = self.table[:, 0] if self.is_sparse else self.table[0]
+        speed = 0.0 if self.is_sparse else self.table[1] @ self.table[1]
+        return float(coef @ coef + speed + self.intercept**2 + self.velocity**2)
 
     def open_account(self, monitor: Monitor) -> None:
         """Restart the divergence check from the iterate's length."""
-        coef = self.table[:, 0] if self.is_sparse else self.table[0]
-        speed = 0.0 if self.is_sparse else self.table[1] @ self.table[1]
-        length = coef @ coef + speed + self.intercept**2 + self.velocity**2
         slack = _ADAPTIVE_SLACK if self.is_adaptive else SLACK
-        monitor.open_account(float(length), self.relaxation, slack)
+        monitor.open_account(self._squared_length(), self.relaxation, slack)
 
     def end_window(self, monitor: Monitor, is_progressing: bool) -> None:
         """Renew the divergence check. Adaptive momentum rests unless it is gaining."""

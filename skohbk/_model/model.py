@@ -80,8 +80,8 @@ class Model:
     @property
     def takes_dense_rows(self) -> bool:
         """Whether sparse rows are to be made dense."""
-        is_guarded = self.settings.precondition or self.settings.average
-        return bool(self.summary or (is_guarded and self.schema.n_features <= _NARROW))
+        is_narrow = self.schema.n_features <= _NARROW
+        return bool(self.summary) or (is_narrow and self.settings.has_safeguards)
 
     @property
     def rows_seen(self) -> int:

@@ -82,8 +82,8 @@ class RegressionRun(Run):
         if self.step.is_sparse:  # whose columns are too many to be surveyed
             if monitor.steps - monitor.window_start <= CENSUS_ROWS:
                 monitor.take_census(self.step.used)
-            has_help = settings.precondition or settings.average
-            if self.mode == PLAIN and has_help and not is_reckless(settings):
+            may_switch = settings.has_safeguards and not is_reckless(settings)
+            if self.mode == PLAIN and may_switch:
                 verdict = monitor.look_early()
             if verdict is Verdict.STALLED and self.began_at_zero:  # and got worse
                 self.step.rest_on(Linear(np.zeros(self.n_features), 0.0))
@@ -157,7 +157,8 @@ class RegressionRun(Run):
         n, step = self.n_features, saved["step"]
         self.monitor.load(saved["monitor"])
         if self.mode == PLAIN:
-            self.step = HeavyBall(n, bool(step["is_sparse"])).load(step)
+            ball = HeavyBall(n, bool(step["is_sparse"]))
+            self.step = ball.load(ball.save() | step)  # it can do without probes
         elif step["columns"] is None:
             self.step = GuardedStep(n, n).load(step)
         else:

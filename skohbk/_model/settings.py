@@ -49,6 +49,11 @@ class Settings:
         return products
 
     @property
+    def has_safeguards(self) -> bool:
+        """Whether the step may be preconditioned or averaged."""
+        return bool(self.precondition or self.average)
+
+    @property
     def is_regularised(self) -> bool:
         """Whether the goal differs from a plain fit to all the rows."""
         return bool(self.alpha or self.halflife)

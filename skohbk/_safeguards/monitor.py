@@ -6,7 +6,7 @@ ends.
 """
 
 from enum import Enum, auto
-from math import exp, inf, log, sqrt
+from math import exp, inf, log
 
 from .._kernels.part import Part
 from .._kernels.step import SMALLEST_SQUARE
@@ -172,9 +172,9 @@ class Monitor(Part):
         """
         if self.watched:
             return Verdict.NONE
-        # Independent targets change by sqrt(2) times their spread from row to row.
-        if self.error_sum > _GROWTH * self.change_sum / sqrt(2):
+        if self.error_sum > _GROWTH * self.deviation_sum:
             return Verdict.STALLED
+        self.target_mean = self.target_sum / self.window_rows  # it was the first target
         self.survey_end = self.steps + self.window_rows
         return Verdict.NONE
 

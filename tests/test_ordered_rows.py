@@ -166,11 +166,10 @@ def test_noise_and_a_distant_start_are_not_taken_for_resonance():
     X, y, _ = gaussian(3000, 20, noise=30.0)
     coef = feed(plain(0.45, relaxation=0.9), X, y, 1).coef_
     assert_allclose(coef, algorithm_1(X, y, 0.45, 0.9))
-    (X, y), start = smooth_problem(600, 0), np.full(24, 1e3)
-    X = np.column_stack([X[:, :-1], np.arange(600) == 0])
-    model = plain(0.1).partial_fit(X[:1], y[:1], coef_init=start)
-    coef = feed(model, X[1:], y[1:], 1).coef_
-    assert_allclose(coef, algorithm_1(X, y, 0.1, start=start))
+    X, start = np.repeat(np.eye(4), 100, axis=0), [1e3, 0, 0, 0]
+    y, model = X @ [1, 2, 3, 4], plain(0.1, relaxation=0.02)
+    feed(model.partial_fit(X[:1], y[:1], coef_init=start), X[1:], y[1:], 1)
+    assert_allclose(model.coef_, algorithm_1(X, y, 0.1, 0.02, start))
 
 
 def test_divergence_after_a_long_calm_is_reported_soon():
@@ -200,6 +199,13 @@ def test_badly_scaled_sparse_rows_do_as_well_as_dense_ones(seed, settings):
         for rows in (X[:3000], X[:3000].toarray())
     )
     assert of_sparse > max(0.5, of_dense - 0.02)
+
+
+def test_large_newcomers_do_not_soak_up_residuals_until_the_next_refresh():
+    for seed in range(3):
+        X, y = rare_words(5000, 10_000, 30, 100.0, seed)
+        model = OHBKRegressor(precondition=True, average=True)
+        assert model.partial_fit(X[:4000], y[:4000]).score(X[4000:], y[4000:]) > 0.5
 
 
 def test_unlucky_start_is_forgiven_while_new_columns_keep_coming():

@@ -173,3 +173,24 @@ def test_rare_sparse_columns_neither_soak_up_noise_nor_go_unlearned():
     X, y = zipf(9000)
     y += 2 * np.random.default_rng(3).normal(size=9000)
     assert stepped().partial_fit(X[:4000], y[:4000]).score(X[4000:], y[4000:]) > 0.2
+
+
+def test_zero_row_is_not_lost_in_centring():
+    for seed in range(20):
+        X, y, signal = uniform(1500, 4, 0.5, seed=seed)
+        model = stepped(fit_intercept=False, precondition=True, average=False)
+        model.partial_fit(X, y).partial_fit(0 * X[:1], [1.0])
+        assert relative_error(model.coef_, signal) < 1e-6
+
+
+def test_sampled_rows_do_not_keep_step_with_a_period():
+    X, y, _ = gaussian(100_000, 2, noise=0.1)
+    y += 3 * (-1) ** np.arange(100_000)
+    assert abs(stepped().partial_fit(widened(X), y).intercept_) < 0.2
+
+
+def test_average_lives_down_an_early_outlier():
+    for seed in range(5):
+        X, y, _ = gaussian(6000, 3, noise=0.5, seed=seed)
+        y[100] = 1e3
+        assert stepped().partial_fit(X, y).score(X[300:], y[300:]) > 0.85

@@ -113,3 +113,16 @@ def test_upper_edge_is_pointed_out_once():
 def test_available_only_if_the_estimator_streams():
     assert hasattr(MomentumSearchCV(), "partial_fit")
     assert not hasattr(MomentumSearchCV(make_pipeline(plain())), "partial_fit")
+
+
+def test_errors_that_hover_at_rounding_level_stay_converged():
+    X, y, _ = uniform(6000, 10, seed=2)
+    y += 6e-13 * abs(y).mean() * np.random.default_rng(2).normal(size=6000)
+    search = MomentumSearchCV(plain(), [0, 0.3]).partial_fit(X, y)
+    assert search.cv_results_["rows_to_converge"].max() < 2000
+
+
+def test_rows_that_any_model_fits_do_not_swamp_the_score():
+    X, y, _ = gaussian(2000, 5, noise=1.0)
+    X[::2], y[::2] = 0.0, 0.0
+    assert MomentumSearchCV(plain(), [0, 0.3]).partial_fit(X, y).best_score_ < -0.3

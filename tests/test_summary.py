@@ -217,3 +217,37 @@ def test_targets_share_one_summary():
     X, y, _ = gaussian(500, 200, noise=1.0)
     one, ten = (OHBKRegressor().partial_fit(X, np.tile(y, (k, 1)).T) for k in (1, 10))
     assert len(pickle.dumps(ten)) < 2 * len(pickle.dumps(one))
+
+
+def test_one_lucky_row_is_not_a_change_of_signal():
+    X, y, _ = gaussian(10, 3, noise=1.0)
+    model = OHBKRegressor(fit_intercept=False).partial_fit(X, y)
+    assert model.partial_fit(0 * X[:1], [0.0]).exact_
+
+
+def test_rounding_is_not_taken_for_a_direction_in_a_short_table():
+    for seed in range(30):
+        X, y, _ = gaussian(20, 100, noise=1.0, seed=seed)
+        X += 10 * X[::-1, :1]
+        X[-1] = X[0]
+        scaled = (X - X.mean(axis=0)) / X.std(axis=0)
+        expected = np.linalg.lstsq(scaled, y - y.mean(), 1e-9)[0] / X.std(axis=0)
+        model = OHBKRegressor(exact=True).partial_fit(X, y)
+        assert_allclose(model.coef_, expected, atol=1e-6)
+
+
+def test_rounding_is_not_taken_for_a_direction_in_a_long_stream():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        levels = rng.integers(4, size=2_000_000)
+        X, y = np.eye(4)[levels], levels + rng.normal(size=levels.size)
+        assert abs(OHBKRegressor(exact=True).partial_fit(X, y).coef_.sum()) < 0.01
+
+
+def test_weak_pivot_is_passed_over():
+    for seed in range(20):
+        A, y, _ = gaussian(50, 3, noise=1.0, seed=seed)
+        X = np.column_stack([A[:, 0], A[:, 0] + 1e-6 * A[:, 1], A[:, 1:]])
+        expected = OHBKRegressor(exact=True).partial_fit(A, y).predict(A)
+        model = OHBKRegressor(exact=True).partial_fit(X, y)
+        assert_allclose(model.predict(X), expected, 0, 1e-11)

@@ -17,8 +17,7 @@ from .step import DONE, SURPRISE, admit, note, target_and_weight
 COEF, METRIC, CENTRE, SUMS, SQUARES, PRESENCE, AVERAGE, COLUMN_WEIGHTS = range(8)
 TABLE_ROWS = 8
 
-# Snapshots of the iterate are this many rows' work apart, so that they cost little,
-# and a prime, so that they do not keep step with the period of a table.
+# Snapshots of the iterate are this many rows' work apart, so that they cost little.
 SNAPSHOT_PACE = 31.0
 YOUNG_SHARE = 1 / 16  # but never further apart than this share of the average's age
 _GOLDEN = 0.6180339887498949  # its multiples sample rows evenly, whatever their period

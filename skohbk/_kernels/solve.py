@@ -29,7 +29,6 @@ _CLOSE_ENOUGH = 0.1  # to the best pivot; keeping to the columns' order saves wo
 # Updating a factor equals solving afresh while no pivot is near the tolerance, and no
 # row has a part of this size in a new direction.
 _FIRM_PIVOT, _NEW_DIRECTION = 1e-9, 1e-22
-_MOST_UPDATES = 256  # then the factor is renewed, so that rounding cannot build up
 
 
 @Kernel
@@ -262,9 +261,9 @@ def predict_and_gather(
     summary, moments, products = state[0][0], state[1], state[2]
     factor, chosen, work, vectors = scratch
     n, row = X.shape[1], work[ROW]
-    rank = updates_left = 0
+    rank, is_firm = 0, False
     for i in range(len(X)):
-        is_fresh = updates_left == 0
+        is_fresh = not is_firm
         weight = summary.unit * summary.growth * (weights[i] if weights.size else 1.0)
         if has_intercept:
             weight *= summary.weight / (summary.weight + weight)
@@ -275,7 +274,6 @@ def predict_and_gather(
                 is_firm = _is_firm(chosen, rank, work)
                 # A penalty that does not fade with the rows is no update of rank one.
                 is_firm = is_firm and (alpha == 0.0 or summary.growth == 1.0)
-                updates_left = _MOST_UPDATES if is_firm else 1
             for j in range(row.size):
                 value = X[i, j] if j < n else Y[i, j - n] if j < n + Y.shape[1] else 0.0
                 centred = (value - moments[0, j]) - moments[1, j]
@@ -296,8 +294,7 @@ def predict_and_gather(
             work[LEFT, n + t] += left_weight * row[n + t] * row[n + t]
         centre_row(X, feed, state, buffer, i, 0)
         add_buffer(products, buffer, 1)
-        is_stale = is_new or left_weight < _FIRM_PIVOT * weight
-        updates_left = 0 if is_stale else updates_left - 1
+        is_firm = is_firm and not (is_new or left_weight < _FIRM_PIVOT * weight)
 
 
 @helper

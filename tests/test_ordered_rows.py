@@ -17,6 +17,7 @@ from .support import (
     gaussian,
     plain,
     sparse,
+    uniform,
     widened,
 )
 
@@ -114,6 +115,22 @@ def test_empty_columns_do_not_count():
     assert (
         wide.score(widened(X, 2**20), y) > OHBKRegressor().fit(X, y).score(X, y) - 0.01
     )
+
+
+def test_papers_rows_keep_the_papers_step_in_sparse_form():
+    for seed in range(8):
+        X, y, _ = uniform(1200, 1000, seed=seed)
+        expected = OHBKRegressor().partial_fit(X, y).coef_
+        assert_allclose(
+            OHBKRegressor().partial_fit(csr_array(X), y).coef_, expected, atol=1e-9
+        )
+
+
+def test_one_outlier_does_not_discard_what_sparse_rows_taught():
+    X, y, _ = sparse(500, 4000, 5)
+    X.data[X.indptr[150] : X.indptr[151]] *= 1e9
+    expected = plain(fit_intercept=True).partial_fit(X, y).coef_
+    assert_allclose(OHBKRegressor().partial_fit(X, y).coef_, expected, atol=1e-12)
 
 
 def smooth_problem(n_rows, seed):

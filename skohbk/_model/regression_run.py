@@ -82,7 +82,7 @@ class RegressionRun(Run):
         if self.step.is_sparse:  # whose columns are too many to be surveyed
             if monitor.steps - monitor.window_start <= CENSUS_ROWS:
                 monitor.take_census(self.step.used)
-            may_switch = settings.has_safeguards and not is_reckless(settings)
+            may_switch = settings.precondition and not is_reckless(settings)
             if self.mode == PLAIN and may_switch:
                 verdict = monitor.look_early()
             if verdict is Verdict.STALLED and self.began_at_zero:  # and got worse

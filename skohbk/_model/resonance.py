@@ -2,6 +2,7 @@
 
 On a delay line the iterate can swing widely while each next row still fits, so that
 the residuals, and the check in the kernels, show little. The batch's earlier rows do.
+Short batches are left to the dense kernel's coarser `_resonates`.
 """
 
 from dataclasses import replace

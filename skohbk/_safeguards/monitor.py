@@ -21,6 +21,7 @@ _WINDOW_PER_UNKNOWN, _MANY = 5, 64
 # Windows lengthen with the calm before them, so that Python costs next to nothing.
 _CALM_SHARE, _LONGEST_WINDOW = 1 / 4, 1 << 16
 CENSUS_ROWS = 256  # sparse rows after which columns have had the chance to recur
+_FULL = 1 / 4  # rows denser than this may point one way, which is what momentum is for
 # A lucky window may be followed by one this much higher, but by no more than so many
 # windows' worth of progress.
 _SLACK, _COASTING_WINDOWS = 3.0, 2.5
@@ -168,11 +169,12 @@ class Monitor(Part):
         """Judge a first window that is far from over, and set a time to look again.
 
         Unless some columns dwarf the rest, or noise is building up, the paper's step
-        predicts sparse rows about as well as a constant from the start.
+        predicts sparse rows about as well as a constant from the start, outliers apart.
         """
-        if self.watched:
+        if self.watched or self.entries > _FULL * self.dimension * self.window_rows:
             return Verdict.NONE
-        if self.error_sum > _GROWTH * self.deviation_sum:
+        is_lasting = 2 * self.recent_error * self.window_rows > self.error_sum
+        if is_lasting and self.error_sum > _GROWTH * self.deviation_sum:
             return Verdict.STALLED
         self.target_mean = self.target_sum / self.window_rows  # it was the first target
         self.survey_end = self.steps + self.window_rows

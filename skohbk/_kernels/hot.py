@@ -15,21 +15,23 @@ from numba import int64
 from .._types import Floats
 from .compiling import helper
 from .simd import (
+    LANES,
     add_product,
     fma,
     from_bits,
-    lane,
+    gather_pairs,
     load,
     prefetch,
+    rewired,
+    store,
     to_bits,
-    unpack,
+    total,
     wide,
 )
 from .sparse import COLUMNS_IN_CACHE
 
 _METRIC_BITS = 21  # a sign, an exponent, and nine more
 _SHIFT, _PULL_MASK = 64 - _METRIC_BITS, -(1 << _METRIC_BITS)
-_COEF, _METRIC, _PULL = 0, 1, 3  # the lanes that `unpack` fills
 
 
 @helper
@@ -38,14 +40,26 @@ def measure(matrix: Any, extent: Any, hot: Any, usual: float, direction: Any) ->
 
     `direction` receives the row's entries times their metrics.
     """
-    (data, indices, _), (begin, end, _) = matrix, extent
-    by_entry = by_square = wide(0.0)
-    for k in range(begin, end):
-        entry = load(0.0, data, k)
-        scaled = entry * unpack(hot, 2 * int64(indices[k]), _METRIC_BITS, usual)
-        by_entry, by_square = by_entry + scaled, fma(entry, scaled, by_square)
-        direction[k - begin] = lane(scaled, _METRIC)
-    return lane(by_entry, _COEF), lane(by_entry, _PULL), lane(by_square, _METRIC)
+    begin, end, zeros = int64(extent[0]), int64(extent[1]), wide(0.0)
+    lanes, rest = (zeros, zeros, zeros), (0.0, 0.0, 0.0)
+    row, full = (matrix[0], matrix[1], begin, direction), end - (end - begin) % LANES
+    for k in range(begin, full, LANES):
+        lanes = _add_products(lanes, row, k, hot, usual)
+    for k in range(full, end):
+        rest = _add_products(rest, row, k, hot, usual)
+    dot, overlap, square = total(lanes[0]), total(lanes[1]), total(lanes[2])
+    return rest[0] + dot, rest[1] + overlap, rest[2] + square
+
+
+@helper
+def _add_products(sums: Any, row: Any, k: int, hot: Any, usual: float) -> Any:
+    data, indices, begin, direction = row
+    entry, (coef, word) = load(sums[0], data, k), gather_pairs(sums[0], hot, indices, k)
+    pull = rewired(word, _PULL_MASK, 0, 0)
+    scaled = entry * rewired(word, -1, _SHIFT, to_bits(usual))
+    store(direction, k - begin, scaled)
+    dot, overlap = fma(entry, coef, sums[0]), fma(entry, pull, sums[1])
+    return dot, overlap, fma(entry, scaled, sums[2])
 
 
 @helper

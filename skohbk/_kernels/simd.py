@@ -77,13 +77,6 @@ def total(typing_context: Any, value: Any) -> Any:
 
 
 @intrinsic
-def lane(typing_context: Any, value: Any, place: Any) -> Any:
-    """Return one of the lanes."""
-    signature = types.float64(_WIDE, types.int64)
-    return signature, lambda _, builder, __, args: builder.extract_element(*args)
-
-
-@intrinsic
 def load(typing_context: Any, like: Any, array: Any, offset: Any) -> Any:
     """Read as many elements as `like` has lanes, in double precision."""
 
@@ -99,25 +92,47 @@ def load(typing_context: Any, like: Any, array: Any, offset: Any) -> Any:
     return like(like, array, types.int64), generate
 
 
-@intrinsic(prefer_literal=True)
-def unpack(typing_context: Any, array: Any, offset: Any, n_bits: Any, flip: Any) -> Any:
-    """Read two doubles, of which the second has a short third in its last `n_bits`.
-
-    They fill lanes 0, 3 and 1. The third has the bits of the double `flip` inverted.
-    """
+@intrinsic
+def gather_pairs(typing_context: Any, like: Any, pairs: Any, rows: Any, at: Any) -> Any:
+    """Read both columns of ``pairs[rows[at:]]``, a row for each lane of `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words, count = ir.VectorType(_LONG, LANES), n_bits.literal_value
-        address = _address(context, builder, array, args, ir.VectorType(_LONG, 2))
-        pair, picks = builder.load(address, align=8), ir.VectorType(_INT, LANES)
-        spread = builder.shuffle_vector(pair, pair, picks([0, 1, 0, 1]))
-        shifted = builder.shl(spread, words([0, 64 - count, 0, 0]))
-        kept = words([-1, -1, 0, -(1 << count)])
-        flip = builder.bitcast(args[3], _LONG)
-        flips = builder.insert_element(words(None), flip, _INT(1))
-        return builder.bitcast(builder.xor(builder.and_(shifted, kept), flips), _VECTOR)
+        def fetch(array: Any, value: Any, offset: Any, kind: Any) -> Any:
+            address = _address(context, builder, array, (value, offset), kind)
+            return builder.load(address, align=array.dtype.bitwidth // 8)
 
-    return _WIDE(array, types.int64, n_bits, types.float64), generate
+        def read(lane: int) -> Any:
+            place = builder.add(args[3], _LONG(lane))
+            row = fetch(rows, args[2], place, ir.IntType(rows.dtype.bitwidth))
+            offset = builder.shl(builder.sext(row, _LONG), _LONG(1))
+            return fetch(pairs, args[1], offset, ir.VectorType(_DOUBLE, 2))
+
+        def mix(a: Any, b: Any, *picks: int) -> Any:
+            return builder.shuffle_vector(a, b, ir.VectorType(_INT, LANES)([*picks]))
+
+        if like == _WIDE:
+            even, odd = (mix(read(k), read(k + 2), 0, 1, 2, 3) for k in (0, 1))
+            columns = [mix(even, odd, k, k + 4, k + 2, k + 6) for k in (0, 1)]
+        else:
+            columns = [builder.extract_element(read(0), _INT(k)) for k in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, columns)
+
+    return types.UniTuple(like, 2)(like, pairs, rows, types.int64), generate
+
+
+@intrinsic
+def rewired(typing_context: Any, value: Any, keep: Any, shift: Any, flip: Any) -> Any:
+    """Return ``(bits & keep) << shift ^ flip`` for the bits of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = ir.VectorType(_LONG, LANES) if value == _WIDE else _LONG
+        terms = [builder.bitcast(term, _DOUBLE) for term in args[1:]]
+        terms = [_widen(builder, term) if value == _WIDE else term for term in terms]
+        bits, keep, shift, flip = (builder.bitcast(v, whole) for v in (args[0], *terms))
+        bits = builder.xor(builder.shl(builder.and_(bits, keep), shift), flip)
+        return builder.bitcast(bits, args[0].type)
+
+    return value(value, types.int64, types.int64, types.int64), generate
 
 
 @intrinsic

@@ -16,7 +16,7 @@ from .compiling import In, Kernel, Out, Stored, helper
 from .guarded import AVERAGE, COEF, METRIC, PRESENCE, SQUARES, SUMS
 from .hot import measure, push, set_metric
 from .simd import load, prefetch
-from .sparse import locate
+from .sparse import COLUMNS_IN_CACHE, locate
 from .step import BAD_ROW, DONE, Halt, is_too_faint, target_and_weight
 
 
@@ -98,15 +98,17 @@ def _enlist(matrix: Any, begin: int, end: int, scaler: Any, arrays: Any) -> None
     """Give each of a row's columns a place in the table, if it has none."""
     (data, indices, _), (table, hot, columns, slots) = matrix, arrays
     used = before = uint64(scaler.used)
-    for k in range(begin, end):
+    is_far = len(hot) > COLUMNS_IN_CACHE
+    for k in range(begin, end if is_far else begin):
         prefetch(slots, indices[k])
     for k in range(begin, end):  # without a branch, which could not be predicted
         j, columns[used] = uint64(indices[k]), k - begin
         is_new = uint64(slots[j] == 0)
         used += is_new
         slots[j] += is_new * used
-        for row in (SUMS, SQUARES, PRESENCE, AVERAGE):
-            prefetch(table[row], slots[j] - 1)
+        if is_far:
+            for row in (SUMS, SQUARES, PRESENCE, AVERAGE):
+                prefetch(table[row], slots[j] - 1)
     scaler.used, usual = used, scaler.newcomer_metric
     for place in range(before, used):
         k = begin + uint64(columns[place])

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._kernels import hot, sparse_guarded
-from .._kernels.guarded import SNAPSHOT_PACE, TABLE_ROWS, YOUNG_SHARE
+from .._kernels.guarded import CENTRE, COEF, SNAPSHOT_PACE, TABLE_ROWS, YOUNG_SHARE
 from .._kernels.part import Pieces, require_intact
 from .._types import Floats, Indices, Linear
 from .guarded_step import GuardedStep
@@ -52,7 +52,8 @@ class SparseStep(GuardedStep):
 
     def iterate(self, columns: Any = slice(None)) -> Linear:
         """Return the iterate, or some of its coefficients."""
-        coef, words = self._hot.view(complex)[columns].view(float).T  # moves faster
+        is_all = isinstance(columns, slice)
+        coef, words = (self._hot if is_all else self._hot.take(columns, axis=0)).T
         return Linear(coef + self.aside * hot.pull_of(words), self.offset)
 
     def estimate(self, columns: Any = slice(None)) -> Linear:
@@ -64,11 +65,7 @@ class SparseStep(GuardedStep):
 
     def _take_effect(self) -> None:
         scaler, used = self.scaler, self.used
-        coef, metric, centre = (
-            self.coef[:used],
-            scaler.metric[:used],
-            scaler.centre[:used],
-        )
+        coef, metric, centre = self._table[COEF : CENTRE + 1, :used]
         scaler.newcomer_metric = float(hot.short_metric(scaler.newcomer_metric))
         short = hot.short_metric(metric)
         words = hot.encode(short * centre, short, scaler.newcomer_metric)
@@ -78,7 +75,7 @@ class SparseStep(GuardedStep):
             coef += self.aside * (metric * centre - pull)
             metric[:], centre[:] = short, pull / short
             scaler.centre_norm = float(centre @ pull)
-        rows = np.stack([coef, words], axis=1)
+        rows = np.stack([coef, words], axis=1)  # which move faster as one number each
         self._hot.view(complex).put(self.columns, rows.view(complex))
 
     def reach(self, columns: Indices, n_rows: int) -> Pieces | None:

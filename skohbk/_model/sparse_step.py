@@ -58,9 +58,12 @@ class SparseStep(GuardedStep):
 
     def estimate(self, columns: Any = slice(None)) -> Linear:
         """Return the average if there is one, or else the iterate; or some columns."""
+        if isinstance(columns, slice):  # in one pass, but for those in the arrays
+            coef = self.averager.trust * self._hot[:, 0]
+            coef[self.columns], intercept = self.estimate(self.columns)
+            return Linear(coef, intercept)
         iterate, places = self.iterate(columns), self._places(columns)
-        average, listed = iterate.coef.copy(), np.flatnonzero(places >= 0)
-        average[listed] = self.averager.coef[places[listed]]
+        average = np.where(places >= 0, self.averager.coef[places], iterate.coef)
         return self.averager.publish(average, iterate)
 
     def _take_effect(self) -> None:

@@ -11,6 +11,7 @@ from skohbk import MomentumSearchCV, OHBKRegressor
 from .common import print_table
 
 HALFLIVES = [3, 10, 30, 100, 300, 1000, None]
+ALPHAS = [0, 10, 1000]
 
 
 def arrays(stream: Any) -> tuple[Any, Any]:
@@ -52,8 +53,8 @@ def by_river(model: Any, X: Any, y: Any) -> float:
     return float(np.nan_to_num(np.mean(errors), nan=np.inf))
 
 
-def by_search(X: Any, y: Any) -> float:
-    search = MomentumSearchCV(betas=[0.3], param_grid={"halflife": HALFLIVES})
+def by_search(X: Any, y: Any, **grid: Any) -> float:
+    search = MomentumSearchCV(betas=[0.3], param_grid={"halflife": HALFLIVES, **grid})
     errors = []
     for k in range(len(y)):
         row = X[k : k + 1]
@@ -69,11 +70,20 @@ def row(name: str, X: Any, y: Any) -> list[str]:
     fixed = np.abs(y - OHBKRegressor().predict_then_fit(X, y)).mean()
     verdict = "target" if ours <= 1.03 * theirs[best] else "MISSES"
     ratio = f"{ours / theirs[best]:.3f} ({verdict} 1.03)"
-    return [name, f"{fixed:.3f}", f"{ours:.3f}", f"{theirs[best]:.3f}", best, ratio]
+    errors = fixed, ours, by_search(X, y, alpha=ALPHAS), theirs[best]
+    return [name, *(f"{error:.3f}" for error in errors), best, ratio]
 
 
 def main() -> None:
-    header = ["Stream", "Defaults", "Search", "River's best", "Which", "Ratio"]
+    header = [
+        "Stream",
+        "Defaults",
+        "Search",
+        "With alphas",
+        "River's best",
+        "Which",
+        "Ratio",
+    ]
     print_table(
         "Mean absolute error", header, (row(k, *s) for k, s in streams().items())
     )

@@ -23,7 +23,7 @@ from .step import (
 )
 
 COLUMNS_IN_CACHE = 1 << 15  # with more, each row prefetches later ones' columns
-_ENTRIES_AHEAD = 96  # how much later: as many as memory can have under way
+_ENTRIES_AHEAD = 160  # how much later: enough to cover the latency of memory
 _ROWS_AHEAD = 4  # of a shuffled sweep, prefetched
 
 

@@ -136,6 +136,18 @@ def rewired(typing_context: Any, value: Any, keep: Any, shift: Any, flip: Any) -
 
 
 @intrinsic
+def where_equal(typing_context: Any, a: Any, b: Any, value: Any) -> Any:
+    """Return `value` in each lane in which `a` equals `b`, and zero in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right, kept = (_widen(builder, v) if a == _WIDE else v for v in args)
+        is_equal = builder.fcmp_ordered("==", left, right)
+        return builder.select(is_equal, kept, kept.type(None))
+
+    return a(a, types.float64, types.float64), generate
+
+
+@intrinsic
 def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     """Write the lanes of `value` to an array of doubles."""
 

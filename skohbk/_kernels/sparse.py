@@ -5,12 +5,23 @@ Rows must have sorted indices within range, and no duplicates.
 
 from typing import Any
 
-from numba import uint64
+from numba import int64, uint64
 
 from .._types import Floats, Indices
 from . import epochs
 from .compiling import In, Kernel, Out, Stored, helper
-from .simd import LINE, READ_AHEAD, add_product, fma, load, prefetch
+from .simd import (
+    LANES,
+    LINE,
+    READ_AHEAD,
+    add_product,
+    fma,
+    gather_pairs,
+    load,
+    prefetch,
+    total,
+    wide,
+)
 from .step import (
     BAD_ROW,
     DONE,
@@ -52,15 +63,24 @@ def locate(matrix: Any, order: Indices, position: int) -> tuple[int, int, int]:
 @helper
 def _measure(matrix: Any, begin: int, end: int, table: Floats, ball: Any) -> Any:
     """Return a row's products with the iterate and with itself."""
-    data, indices, _ = matrix
     unspent = -ball.beta / (1.0 - ball.beta) * ball.velocity_unit
-    epoch, dot, norm = int(ball.epoch), 0.0, 0.0
-    for k in range(begin, end):
-        place, entry = 2 * indices[k], load(0.0, data, k)
-        velocity = epochs.read(table, place + 1, epoch)
-        dot = fma(entry, fma(unspent, velocity, load(0.0, table, place)), dot)
-        norm = fma(entry, entry, norm)
-    return dot, norm
+    lanes, rest, epoch = (wide(0.0), wide(0.0)), (0.0, 0.0), int(ball.epoch)
+    full = end - (end - begin) % LANES
+    for k in range(begin, full, LANES):
+        lanes = _add_products(lanes, matrix, k, table, unspent, epoch)
+    for k in range(full, end):
+        rest = _add_products(rest, matrix, k, table, unspent, epoch)
+    return rest[0] + total(lanes[0]), rest[1] + total(lanes[1])
+
+
+@helper
+def _add_products(
+    sums: Any, matrix: Any, k: int, table: Floats, unspent: float, epoch: int
+) -> Any:
+    entry = load(sums[0], matrix[0], k)
+    at_rest, stored = gather_pairs(entry, table, matrix[1], k)
+    coef = fma(unspent, epochs.read_lanes(stored, epoch), at_rest)
+    return fma(entry, coef, sums[0]), fma(entry, entry, sums[1])
 
 
 @Kernel
@@ -82,7 +102,7 @@ def heavy_ball(
     travel = 1.0 / (1.0 - ball.beta)
     for position in range(start, stop):
         begin, end, soon = locate(matrix, feed[0], position)
-        dot, norm = _measure(matrix, begin, end, table, ball)
+        dot, norm = _measure(matrix, int64(begin), int64(end), table, ball)
         prediction, norm = dot + ball.intercept, norm + ball.has_intercept
         if is_too_faint(norm, data, begin, end):
             return position, BAD_ROW

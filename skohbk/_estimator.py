@@ -102,14 +102,14 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             settings, batch, schema = check_batch(self, *measurements, self.warm_start)
             if batch.weights is not None and not batch.weights.any():
                 raise ValueError(
-                    "Sample weights are all zero: there is nothing to fit."
+                    "Sample weights are all zero, so there is nothing to fit."
                 )
             if self.warm_start and self._model:
                 coef_init = self.coef_ if coef_init is None else coef_init
                 if intercept_init is None and settings.fit_intercept:
                     intercept_init = self.intercept_
             # Sweeps that run to the end forget where they began, as a summary does.
-            start, forgets = (coef_init, intercept_init), self.tol is not None
+            start, forgets = _start(coef_init, intercept_init), self.tol is not None
             model = _first_model(schema, settings, batch, start, forgets)
             seed = draw_seed(self.random_state) if self.shuffle else 0
             most_rows = self.max_iter * batch.rows.n_rows
@@ -158,9 +158,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             shortcut = self._shortcut
             is_bare = sample_weight is coef_init is intercept_init is None
             if not (shortcut and is_bare and shortcut.is_bare and shortcut.learn(X, y)):
-                is_started = coef_init is not None or intercept_init is not None
-                start = (coef_init, intercept_init) if is_started else None
-                self._learn(X, y, sample_weight, start)
+                self._learn(X, y, sample_weight, _start(coef_init, intercept_init))
         return self
 
     def predict_then_fit(
@@ -371,6 +369,11 @@ def per_target(values: list[Any], model: Model) -> Any:
 
 def _by_row(predictions: Floats, model: Model) -> Floats:
     return predictions.T if model.schema.target_shape else predictions[0]
+
+
+def _start(coef: Any, intercept: Any) -> Any:
+    """Return the pair, or None if neither is given."""
+    return None if coef is None and intercept is None else (coef, intercept)
 
 
 def _first_model(

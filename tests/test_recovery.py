@@ -1,7 +1,5 @@
 """OHBKRecovery."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -185,17 +183,6 @@ def test_neither_form_nor_batch_boundaries_matter(switch, beta):
         assert_array_equal(
             feed(OHBKRecovery(beta, **switch), rows, y, size).coef_, whole.coef_
         )
-
-
-def test_small_sparse_batch_does_no_work_per_feature():
-    X, y, _ = sparse(20, 10**6, 5)
-    model, rest = OHBKRecovery(0, l1=0.1).partial_fit(X[:10], y[:10]), X[10:]
-    model.predict(rest)  # compiles
-    tracemalloc.start()
-    model.partial_fit(rest, y[10:]).predict(rest)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 100_000
 
 
 @pytest.mark.parametrize("name", ["none", "quantile", "l1", "magnitudes"])

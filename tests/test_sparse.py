@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 
-from skohbk import OHBKRegressor
+from skohbk import OHBKRecovery, OHBKRegressor
 
 from .support import (
     SPARSE_MODES,
@@ -136,10 +136,10 @@ def test_bad_last_row_changes_nothing(mode, n_features, fault):
     assert snapshot(model) == before
 
 
-def test_small_batch_does_no_work_per_feature():
+@pytest.mark.parametrize("estimator", [OHBKRegressor(), OHBKRecovery(0, l1=0.1)])
+def test_small_batch_does_no_work_per_feature(estimator):
     X, y, _ = sparse(20, 10**6, 5)
-    model = OHBKRegressor().partial_fit(X[:10], y[:10])
-    rest = X[10:]
+    model, rest = clone(estimator).partial_fit(X[:10], y[:10]), X[10:]
     model.predict(rest)  # compiles
     tracemalloc.start()
     model.partial_fit(rest, y[10:]).predict(rest)

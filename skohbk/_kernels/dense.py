@@ -40,6 +40,7 @@ def heavy_ball(
     table, survey, probes = state[2:]
     x, v, row = table[0], table[1], locate(X, order, start)[0]
     (dot, norm), earlier = measure(X, row, x), int(monitor.steps) - start
+    checked = feed[1].size - 1 if ball.given_length < inf else -1  # the last, or none
     for position in range(start, stop):
         prediction, norm = dot + ball.intercept, norm + ball.has_intercept
         if is_too_faint(norm, X, row, row + x.size):
@@ -47,7 +48,7 @@ def heavy_ball(
         if log.size:
             note(log, position, prediction, monitor)
             _note_iterate(log, position, x, ball.intercept)
-        if position == feed[1].size - 1 and _resonates(probes, x, norm, monitor, ball):
+        if position == checked and _resonates(probes, x, norm, monitor, ball):
             return position, DIVERGED
         target, weight = target_and_weight(feed, position)
         residual, ridge = target - prediction, ball.alpha and ball.alpha / weight

@@ -5,7 +5,7 @@ Every such kernel takes the same arguments:
 - `matrix`: ``(X,)``, or CSR's ``(data, indices, indptr)``;
 - `feed`: ``(order, y, weights)``, of which `order` and `weights` may be empty;
 - `log`: empty, or a table to fill;
-- `state`: the monitor's record, and then what the step binds.
+- `state`: the monitor's record, and then the step's own `state`.
 
 It steps over positions `start` to `stop`, reads row ``order[position]`` or row
 `position`, and returns where it stopped and why. Unless that is DONE, the row there has

@@ -200,7 +200,7 @@ class Model:
             summary.set_halflife(settings.halflife)
             if not (keeps and model._summary_rules()):
                 model._hand_over(published, every_target=not keeps)
-            elif model.paused_at is None:
+            elif model.is_stepping:
                 model.paused_at = summary.rows
             model.summary = summary if keeps else None
         return model
@@ -243,9 +243,11 @@ class Model:
         self, batch: Batch, block: Block, width: int = 0, targets: Sequence[int] = ()
     ) -> list[Floats]:
         """Advance the runs of `targets`, or all; return their logs, of `width`."""
+        if not self.is_stepping:
+            return []
         is_single = np.float32 in (block.arrays[0].dtype, batch.targets.dtype)
         logs, self.cached = [], None
-        for k in targets or range(len(self.runs) * self.is_stepping):
+        for k in targets or range(len(self.runs)):
             run = self.runs[k]
             logs.append(np.zeros((block.size, width)) if width else NO_LOG)
             run.is_backup = bool(self.summary)

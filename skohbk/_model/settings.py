@@ -41,8 +41,9 @@ class Settings:
 
     def scales_columns(self, is_wide: bool) -> bool:
         """Tell whether a fit may scale; a wide one would lose its minimum norm."""
-        is_unique = self.alpha or (self.precondition and not is_wide)
-        return bool(is_unique or self.precondition is True)
+        if self.alpha or self.precondition is True:  # with alpha the solution is unique
+            return True
+        return self.precondition == "auto" and not is_wide
 
     def as_measured(self, products: Floats) -> Floats:
         """Return the targets that rows with these products with the signal have."""

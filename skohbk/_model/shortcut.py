@@ -19,10 +19,15 @@ _MOST_ENTRIES = 1 << 16  # a longer batch gains nothing here, and would hold rea
 _SHORT_LIST = 100
 
 
+def _takes_bare_rows(model: Model) -> bool:
+    """Tell whether a model has one target, and no column names to check."""
+    return not (model.schema.feature_names or model.schema.target_shape)
+
+
 def predict_one(model: Model, X: Any) -> Floats | None:
     """Return the prediction for a bare row; or None, for the long way round."""
-    n, names, target_shape, _ = model.schema
-    if type(X) is not np.ndarray or X.shape != (1, n) or names or target_shape:
+    n = model.schema.n_features
+    if type(X) is not np.ndarray or X.shape != (1, n) or not _takes_bare_rows(model):
         return None
     X, out, (coef, intercept) = _doubles(X), np.empty(1), model.estimate().models[0]
     if X.size and dense_forward((X,), NO_VALUES, coef, intercept, out):
@@ -38,7 +43,7 @@ class Shortcut:
         self._width, self._monitor, self._summary = n, run.monitor, model.summary
         self._step, self._room = None, np.inf
         state: tuple[Any, ...] = ()
-        self.is_bare = not (model.schema.feature_names or model.schema.target_shape)
+        self.is_bare = _takes_bare_rows(model)
         X, y = np.empty((1, n)), np.empty(1)
         if model.is_stepping:
             state = self._state = run.state

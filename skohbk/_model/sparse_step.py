@@ -1,4 +1,4 @@
-"""The safeguarded step laid out for sparse rows, so that empty columns cost nothing."""
+"""The safeguarded step laid out for sparse rows: a step costs O(non-zeros)."""
 
 from typing import Any, Self
 

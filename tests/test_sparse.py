@@ -79,8 +79,8 @@ def test_duplicate_unsorted_and_empty_rows():
 def test_batch_boundaries_change_nothing(mode, n_features):
     X, y, _ = sparse(2000, n_features, 4, noise=1.0)
     whole = OHBKRegressor(**mode).partial_fit(X, y)
-    for cuts in ([*range(600), *range(1300, 1500)], 37):
-        pieces = feed(OHBKRegressor(**mode), X, y, cuts)
+    for size in (1, 37):
+        pieces = feed(OHBKRegressor(**mode), X, y, size)
         assert_array_equal(parameters_of(pieces), parameters_of(whole))
 
 

@@ -8,8 +8,21 @@ from math import inf
 from typing import Any
 
 from .._types import Floats, Indices
-from .compiling import In, Kernel, Out, Stored, helper, subroutine
-from .simd import LANES, READ_AHEAD, fma, load, prefetch, store, total, wide
+from .compiling import In, Kernel, Out, Stored, helper
+from .simd import (
+    LANES,
+    READ_AHEAD,
+    add_product,
+    fma,
+    item,
+    load,
+    padded,
+    prefetch,
+    store,
+    total,
+    view,
+    wide,
+)
 from .step import (
     BAD_ROW,
     DIVERGED,
@@ -18,11 +31,16 @@ from .step import (
     SMALLEST_SQUARE,
     Halt,
     admit,
+    count,
     flushed,
     is_too_faint,
     note,
     target_and_weight,
 )
+
+# The rows of the table: the iterate, its velocity, the first row with the sums and
+# squares about it, and three probes.
+COEF, VELOCITY, SURVEY, PROBES, TABLE_ROWS = 0, 1, 2, 5, 8
 
 _PERIOD = 64  # steps between checks for underflow, and between new probes
 _SHORT_ROW = 16  # elements; shorter rows take about as long as this
@@ -37,116 +55,107 @@ def heavy_ball(
 ) -> Halt:
     """Run Algorithm 1 of the paper, with an optional column of ones."""
     X, order, monitor, ball = matrix[0], feed[0], state[0][0], state[1][0]
-    table, survey, probes = state[2:]
-    x, v, row = table[0], table[1], locate(X, order, start)[0]
-    (dot, norm), earlier = measure(X, row, x), int(monitor.steps) - start
+    table, row = state[2], locate(X, order, start)[0]
+    x, v = table[COEF], table[VELOCITY]
+    dot, norm = measure(row, x)
     checked = feed[1].size - 1 if ball.given_length < inf else -1  # the last, or none
+    next_chore = start  # rows before this one need nothing but their step
     for position in range(start, stop):
         prediction, norm = dot + ball.intercept, norm + ball.has_intercept
-        if is_too_faint(norm, X, row, row + x.size):
+        if is_too_faint(norm, row):
             return position, BAD_ROW
-        if log.size:
-            note(log, position, prediction, monitor)
-            _note_iterate(log, position, x, ball.intercept)
-        if position == checked and _resonates(probes, x, norm, monitor, ball):
-            return position, DIVERGED
-        target, weight = target_and_weight(feed, position)
-        residual, ridge = target - prediction, ball.alpha and ball.alpha / weight
+        target, weight, ridge = item(feed[1], position), 1.0, 0.0
+        if position >= next_chore:
+            weight = target_and_weight(feed, position)[1]
+            ridge = ball.alpha / weight
+            if log.size:
+                note(log, position, prediction, monitor)
+                _note_iterate(log[position], x, ball.intercept)
+            if position == checked and _resonates(table, norm, monitor, ball):
+                return position, DIVERGED
+        residual = target - prediction
         status, step = admit(monitor, target, residual, norm, ridge)
         if status != DONE:
             return position, status
 
-        if ball.surveyed < ball.rows_to_survey:
-            _survey(X, row, target, weight, ball, survey)
         step, beta = ball.relaxation * step, ball.beta
-        if ball.noise_limit:
-            overlap = measure(X, row, v)[0] + ball.velocity
-            step, beta = _adapt(ball, residual, norm and norm + ridge, overlap)
-        if (earlier + position + 1) % _PERIOD == 0:
-            for j in range(table.size):
-                store(table, j, flushed(load(0.0, table, j)))
-            ball.velocity = flushed(ball.velocity)
-            probe = probes[(earlier + position) // _PERIOD % len(probes)]
-            for j in range(x.size):
-                probe[j] = load(0.0, X, row + j)
+        if position >= next_chore:
+            period, phase = divmod(int(monitor.steps), _PERIOD)
+            if phase == _PERIOD - 1:
+                _tidy(table, row, period, ball)
+            if ball.noise_limit:
+                overlap = measure(row, v)[0] + ball.velocity
+                step, beta = _adapt(ball, residual, norm and norm + ridge, overlap)
+            if ball.surveyed < ball.rows_to_survey:
+                _survey(row, target, weight, ball, table)
+            elif not (log.size or ball.alpha or ball.noise_limit):
+                next_chore = min(position + _PERIOD - 1 - phase, stop - 1)
         ball.velocity = fma(step, ball.has_intercept, beta * ball.velocity)
         ball.intercept += ball.velocity
-        following, upcoming = locate(X, order, min(position + 1, stop - 1))
-        # v = beta * v + step * row;  x = x + v
-        dot, norm = _move_and_measure(X, (row, following, upcoming), x, v, beta, step)
-        row = following
+
+        following, upcoming = locate(X, order, position + (position + 1 < stop))
+        dots = norms = wide(0.0)
+        for j in range(0, row.size, LANES):
+            prefetch(X, upcoming + j)
+            a, next_a = padded(row, j), padded(following, j)
+            velocity = fma(step, a, beta * load(v, j))
+            coef = load(x, j) + velocity
+            store(v, j, velocity)
+            store(x, j, coef)
+            dots, norms = fma(next_a, coef, dots), fma(next_a, next_a, norms)
+        row, dot, norm = following, total(dots), total(norms)
+        count(monitor, target, residual)
     return stop, DONE
 
 
 @helper
-def locate(X: Floats, order: Indices, position: int) -> tuple[int, int]:
-    """Return a row's offset in X, and the offset of what will be needed next."""
+def locate(X: Floats, order: Indices, position: int) -> tuple[Floats, int]:
+    """Return a row, and the offset in X of what will be needed next."""
     n = X.shape[1]
-    if order.size == 0:
-        return position * n, position * n + READ_AHEAD
-    ahead = position + 1 + READ_AHEAD // (n + _SHORT_ROW)
-    upcoming = order[min(ahead, order.size - 1)] * n
-    prefetch(X, upcoming + n - 1)
-    return order[position] * n, upcoming
+    row, upcoming = position * n, position * n + READ_AHEAD
+    if order.size:
+        ahead = position + 1 + READ_AHEAD // (n + _SHORT_ROW)
+        row, upcoming = order[position] * n, order[min(ahead, order.size - 1)] * n
+        prefetch(X, upcoming + n - 1)
+    return view(X, row, n), upcoming
 
 
-@subroutine
-def measure(X: Floats, row: int, x: Floats) -> tuple[float, float]:
+@helper
+def measure(row: Floats, x: Floats) -> tuple[float, float]:
     """Return the row's products with `x` and with itself."""
-    n, lanes, rest = X.shape[1], (wide(0.0), wide(0.0)), (0.0, 0.0)
-    for j in range(0, n - n % LANES, LANES):
-        lanes = _add(lanes, load(lanes[0], X, row + j), load(lanes[0], x, j))
-    for j in range(n - n % LANES, n):
-        rest = _add(rest, load(0.0, X, row + j), load(0.0, x, j))
-    return rest[0] + total(lanes[0]), rest[1] + total(lanes[1])
+    dots = norms = wide(0.0)
+    for j in range(0, row.size, LANES):
+        a = padded(row, j)
+        dots, norms = fma(a, load(x, j), dots), fma(a, a, norms)
+    return total(dots), total(norms)
 
 
 @helper
-def _move_and_measure(
-    X: Floats, rows: Any, x: Floats, v: Floats, beta: float, step: float
-) -> tuple[float, float]:
-    row, following, upcoming = rows
-    n, lanes, rest = X.shape[1], (wide(0.0), wide(0.0)), (0.0, 0.0)
-    for j in range(0, n - n % LANES, LANES):
-        prefetch(X, upcoming + j)
-        moved = _push(x, v, j, beta, step, load(lanes[0], X, row + j))
-        lanes = _add(lanes, load(moved, X, following + j), moved)
-    for j in range(n - n % LANES, n):
-        coef = _push(x, v, j, beta, step, load(0.0, X, row + j))
-        rest = _add(rest, load(coef, X, following + j), coef)
-    return rest[0] + total(lanes[0]), rest[1] + total(lanes[1])
+def _tidy(table: Floats, row: Floats, turn: int, ball: Any) -> None:
+    """Flush what is about to underflow, and keep the row as a probe."""
+    ball.velocity = flushed(ball.velocity)
+    for j in range(0, SURVEY * table.shape[1], LANES):
+        store(table, j, flushed(load(table, j)))
+    for j in range(0, row.size, LANES):
+        store(table[PROBES + turn % (TABLE_ROWS - PROBES)], j, padded(row, j))
 
 
 @helper
-def _add(sums: Any, a: Any, x: Any) -> Any:
-    return fma(a, x, sums[0]), fma(a, a, sums[1])
-
-
-@helper
-def _push(x: Floats, v: Floats, j: int, beta: float, step: float, a: Any) -> Any:
-    velocity = fma(step, a, beta * load(a, v, j))
-    coef = load(a, x, j) + velocity
-    store(v, j, velocity)
-    store(x, j, coef)
-    return coef
-
-
-@subroutine
-def _resonates(probes: Any, x: Any, norm: float, monitor: Any, ball: Any) -> bool:
+def _resonates(table: Floats, norm: float, monitor: Any, ball: Any) -> bool:
     """Tell whether momentum has swung the iterate far out, unseen by the residuals.
 
-    It can, if each row resembles the last. A few earlier rows, the `probes`, show it.
+    It can, if each row resembles the last. A few earlier rows, the probes, show it.
     """
     limit = _FAR_OUT * (monitor.largest_reach + ball.given_length)
     limit = max(limit, _UNSEEN * monitor.recent_error**2 / norm) if norm else inf
-    for k in range(len(probes)):
-        dot, length = measure(probes, k * x.size, x)
+    for k in range(PROBES, TABLE_ROWS):
+        dot, length = measure(view(table[k], 0, table.shape[1]), table[COEF])
         if dot * (dot / length) > limit:
             return True
     return False
 
 
-@subroutine
+@helper
 def _adapt(
     ball: Any, residual: float, norm: float, overlap: float
 ) -> tuple[float, float]:
@@ -175,18 +184,16 @@ def _adapt(
     return relaxation * step, relaxation * beta
 
 
-@subroutine
-def _survey(
-    X: Floats, row: int, target: float, weight: float, ball: Any, survey: Floats
-) -> None:
+@helper
+def _survey(row: Floats, target: float, weight: float, ball: Any, table: Any) -> None:
     """Add a row to sums about the first, from which any scales will start."""
-    for j in range(X.shape[1]):
-        entry = load(0.0, X, row + j)
+    for j in range(0, row.size, LANES):
+        a = padded(row, j)
         if not ball.surveyed:
-            survey[0, j] = entry
-        gap = entry - survey[0, j]
-        survey[1, j] += weight * gap
-        survey[2, j] += weight * gap * gap
+            store(table[SURVEY], j, a)
+        gaps = a - load(table[SURVEY], j)
+        add_product(table[SURVEY + 1], j, weight, gaps)
+        add_product(table[SURVEY + 2], j, weight * gaps, gaps)
     ball.surveyed += 1.0
     ball.survey_weight += weight
     gap = target - ball.survey_mean
@@ -195,8 +202,6 @@ def _survey(
 
 
 @helper
-def _note_iterate(log: Floats, position: int, x: Floats, intercept: float) -> None:
-    if log.shape[1] > LOG_WIDTH:
-        for j in range(x.size):
-            log[position, LOG_WIDTH + j] = x[j]
-        log[position, LOG_WIDTH + x.size] = intercept
+def _note_iterate(line: Floats, x: Floats, intercept: float) -> None:
+    for j in range(LOG_WIDTH, line.size):
+        line[j] = x[j - LOG_WIDTH] if j + 1 < line.size else intercept

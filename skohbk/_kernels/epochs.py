@@ -16,7 +16,7 @@ import numpy as np
 
 from .._types import Floats
 from .compiling import helper
-from .simd import fma, from_bits, load, rewired, store, to_bits, where_equal
+from .simd import fma, from_bits, item, store, to_bits, where_equal
 
 _TAG = 255  # the bits that name the epoch
 _WIPE_PERIOD = _TAG - 1  # epochs
@@ -31,15 +31,15 @@ _FACTOR_BY_AGE = np.array([1.0, 1 / _RENEWAL] + [0.0] * (_TAG - 1))
 @helper
 def read(table: Floats, place: int, epoch: int) -> float:
     """Return the velocity at offset `place`, in the current unit."""
-    stored = load(0.0, table, place)
-    return stored * load(0.0, _FACTOR_BY_AGE, (epoch - to_bits(stored)) & _TAG)
+    stored = item(table, place)
+    return stored * item(_FACTOR_BY_AGE, (epoch - to_bits(stored)) & _TAG)
 
 
 @helper
 def read_lanes(stored: Any, epoch: int) -> Any:
     """Do `read` for stored numbers in lanes, which cannot look a factor up."""
     one = to_bits(1.0)  # tags are compared as the last bits of this
-    tags = rewired(stored, _TAG, 0, one)
+    tags = stored & _TAG ^ one
     now, before = from_bits(one | epoch & _TAG), from_bits(one | (epoch - 1) & _TAG)
     factor = where_equal(tags, now, 1.0) + where_equal(tags, before, 1 / _RENEWAL)
     return stored * factor

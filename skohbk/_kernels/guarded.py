@@ -11,7 +11,7 @@ and the table that holds their arrays.
 from typing import Any
 
 from .compiling import helper, subroutine
-from .step import DONE, SURPRISE, admit, note, target_and_weight
+from .step import DONE, SURPRISE, admit, count, note, target_and_weight
 
 # The rows of the table: the iterate, the scaler's five arrays, and the averager's two.
 COEF, METRIC, CENTRE, SUMS, SQUARES, PRESENCE, AVERAGE, COLUMN_WEIGHTS = range(8)
@@ -44,6 +44,7 @@ def admit_guarded(
     damping = step.temper * typical + step.ridge / weight
     status, length = admit(monitor, target, target - prediction, norm, damping)
     if status == DONE:
+        count(monitor, target, target - prediction)
         scaler.row_is_known, load = 0.0, weight * norm
         if is_judged and averager.weight:
             if step.has_intercept and scaler.weight:
@@ -103,12 +104,12 @@ def _judge(averager: Any, prediction: float, target: float, weight: float) -> No
 
 
 @helper
-def snapshot_is_due(averager: Any, entries: int, used: float) -> bool:
+def snapshot_is_due(averager: Any, entries: int, scaler: Any) -> bool:
     """Count a row of so many `entries` into the average."""
     averager.age += 1.0
     averager.pending += averager.age  # later iterates are better, and count for more
     averager.work += entries
-    return averager.work >= used * min(SNAPSHOT_PACE, YOUNG_SHARE * averager.age)
+    return averager.work >= scaler.used * min(SNAPSHOT_PACE, YOUNG_SHARE * averager.age)
 
 
 @subroutine

@@ -10,7 +10,7 @@ a feature that has never been seen.
 from typing import Any
 
 import numpy as np
-from numba import int64
+from numba import uint64
 
 from .._types import Floats
 from .compiling import helper
@@ -20,56 +20,51 @@ from .simd import (
     fma,
     from_bits,
     gather_pairs,
+    item,
     load,
     prefetch,
-    rewired,
     store,
     to_bits,
     total,
     wide,
 )
-from .sparse import COLUMNS_IN_CACHE
 
+COLUMNS_IN_CACHE = 1 << 15  # with more, it pays to prefetch them
 _METRIC_BITS = 21  # a sign, an exponent, and nine more
 _SHIFT, _PULL_MASK = 64 - _METRIC_BITS, -(1 << _METRIC_BITS)
 
 
 @helper
-def measure(matrix: Any, extent: Any, hot: Any, usual: float, direction: Any) -> Any:
+def measure(values: Any, columns: Any, hot: Any, usual: float, direction: Any) -> Any:
     """Return a row's products with the coefficients, the pulls and itself.
 
     `direction` receives the row's entries times their metrics.
     """
-    begin, end, zeros = int64(extent[0]), int64(extent[1]), wide(0.0)
-    lanes, rest = (zeros, zeros, zeros), (0.0, 0.0, 0.0)
-    row, full = (matrix[0], matrix[1], begin, direction), end - (end - begin) % LANES
-    for k in range(begin, full, LANES):
-        lanes = _add_products(lanes, row, k, hot, usual)
-    for k in range(full, end):
-        rest = _add_products(rest, row, k, hot, usual)
-    dot, overlap, square = total(lanes[0]), total(lanes[1]), total(lanes[2])
-    return rest[0] + dot, rest[1] + overlap, rest[2] + square
+    dots = overlaps = squares = wide(0.0)
+    full, flip = values.size & -LANES, to_bits(usual)
+    for k in range(0, full, LANES):
+        a, (coef, word) = load(values, k), gather_pairs(hot, columns, k)
+        scaled = a * (word << _SHIFT ^ flip)
+        store(direction, k, scaled)
+        dots, squares = fma(a, coef, dots), fma(a, scaled, squares)
+        overlaps = fma(a, word & _PULL_MASK, overlaps)
+    dot = overlap = square = 0.0
+    for k in range(uint64(full), uint64(values.size)):
+        entry, bits = item(values, k), to_bits(item(hot, 2 * columns[k] + 1))
+        direction[k] = entry * from_bits(bits << _SHIFT ^ flip)
+        dot = fma(entry, item(hot, 2 * columns[k]), dot)
+        overlap = fma(entry, from_bits(bits & _PULL_MASK), overlap)
+        square = fma(entry, direction[k], square)
+    return dot + total(dots), overlap + total(overlaps), square + total(squares)
 
 
 @helper
-def _add_products(sums: Any, row: Any, k: int, hot: Any, usual: float) -> Any:
-    data, indices, begin, direction = row
-    entry, (coef, word) = load(sums[0], data, k), gather_pairs(sums[0], hot, indices, k)
-    pull = rewired(word, _PULL_MASK, 0, 0)
-    scaled = entry * rewired(word, -1, _SHIFT, to_bits(usual))
-    store(direction, k - begin, scaled)
-    dot, overlap = fma(entry, coef, sums[0]), fma(entry, pull, sums[1])
-    return dot, overlap, fma(entry, scaled, sums[2])
-
-
-@helper
-def push(indices: Any, extent: Any, hot: Any, length: float, direction: Any) -> None:
+def push(columns: Any, later: Any, hot: Any, length: float, direction: Any) -> None:
     """Add `length` times a row's direction to the coefficients."""
-    begin, end, soon = extent
-    for k in range(begin, end):
+    for k in range(uint64(columns.size)):
         if len(hot) > COLUMNS_IN_CACHE:
-            prefetch(hot, 2 * indices[soon + k - begin])
-        add_product(hot, 2 * int64(indices[k]), length, direction[k - begin])
+            prefetch(hot, 2 * later[k])
+        add_product(hot, 2 * columns[k], length, item(direction, k))
 
 
 @helper

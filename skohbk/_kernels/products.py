@@ -4,7 +4,18 @@ from numba import int32, uint64
 
 from .._types import Floats, Indices
 from .compiling import Kernel, Out, Stored
-from .simd import LANES, LINE, READ_AHEAD, load, prefetch, total, wide
+from .simd import (
+    LANES,
+    LINE,
+    READ_AHEAD,
+    fma,
+    item,
+    padded,
+    prefetch,
+    total,
+    view,
+    wide,
+)
 from .step import LARGEST_SQUARE
 
 LARGEST = LARGEST_SQUARE**0.5
@@ -23,18 +34,14 @@ def dense_forward(
     `centre` may be empty.
     """
     X, n, check = matrix[0], matrix[0].shape[1], 0.0
-    full = n - n % LANES
+    coef = view(coef, 0, n)
     for i in range(X.shape[0]):
-        dots, dot = wide(0.0), offset
-        for j in range(0, full, LANES):
-            prefetch(X, i * n + j + READ_AHEAD)
-            entries = load(dots, X, i * n + j)
-            if centre.size:
-                entries = entries - load(dots, centre, j)
-            dots = dots + entries * load(dots, coef, j)
-        for j in range(full, n):
-            dot += (X[i, j] - centre[j] if centre.size else X[i, j]) * coef[j]
-        out[i] = dot + total(dots)
+        row, dots = view(X, i * n, n), wide(0.0)
+        for j in range(0, n, LANES):
+            prefetch(row, j + READ_AHEAD)
+            a = padded(row, j) - padded(centre, j) if centre.size else padded(row, j)
+            dots = fma(a, padded(coef, j), dots)
+        out[i] = offset + total(dots)
         check += 0.0 * out[i]
     return check == 0.0
 
@@ -82,7 +89,7 @@ def are_moderate(X: Floats, y: Floats) -> bool:
     """Tell whether all values are finite, and small enough to be squared and summed."""
     outsiders = 0
     for k in range(X.size):
-        outsiders += not abs(load(0.0, X, k)) < LARGEST
+        outsiders += not abs(item(X, k)) < LARGEST
     for k in range(y.size):
         outsiders += not abs(y[k]) < LARGEST
     return outsiders == 0

@@ -23,8 +23,8 @@ from numba import uint64
 
 from .._types import EPS, Floats
 from .compiling import In, Kernel, Out, Stored, helper, subroutine
-from .simd import load
-from .step import BAD_ROW, DONE, Halt, admit, flushed, is_too_faint, note
+from .simd import item, view
+from .step import BAD_ROW, DONE, Halt, admit, count, flushed, is_too_faint, note
 
 _CLOSE = 1e-3  # to satisfying a row; closer does not converge faster
 _MOST_TRIES = 60  # at the length that satisfies a row; each halves the doubt, at worst
@@ -39,15 +39,15 @@ def recover(
     (order, y, _), monitor, run = feed, state[0][0], state[1][0]
     x, z, v, distances, lower, upper = state[2:]
     for position in range(start, stop):
-        begin, end = _extent(
-            indptr, order[position] if order.size else position, x.size
-        )
+        number = order[position] if order.size else position
+        begin, size = _extent(indptr, number, x.size)
+        values = view(data, begin, size)
         prediction, norm = run.intercept, run.has_intercept
-        for k in range(begin, end):
-            entry = load(0.0, data, k)
-            prediction += entry * x[_column(indices, k, begin)]
+        for k in range(values.size):
+            entry = item(values, k)
+            prediction += entry * x[_column(indices, begin, k)]
             norm += entry * entry
-        if is_too_faint(norm, data, begin, end) or not norm + abs(y[position]) < inf:
+        if is_too_faint(norm, values) or not norm + abs(y[position]) < inf:
             return position, BAD_ROW
         if log.size:
             shown = abs(prediction) if run.magnitudes else prediction
@@ -59,6 +59,7 @@ def recover(
         status, step = admit(monitor, target, residual, norm, 0.0)
         if status != DONE:
             return position, status
+        count(monitor, target, residual)
         if norm:
             distances[int(run.n_distances) % distances.size] = distance
             run.n_distances += 1.0
@@ -67,23 +68,22 @@ def recover(
         run.velocity = flushed(run.decay * run.velocity + step * run.has_intercept)
         extra = (1.0 - run.carry) * step
         if run.l1 and step:
-            row, columns = (data, indices, begin, end), (x, z, lower, upper)
-            extra += _exact_length(row, columns, run, step, norm) - step
+            extra += _exact_length((values, indices, begin), state, step, norm) - step
         run.intercept += run.carry * run.velocity + extra * run.has_intercept
         if run.decay:
             for j in range(uint64(x.size)):
                 v[j] = flushed(run.decay * v[j])
-            for k in range(begin, end):
-                j = _column(indices, k, begin)
-                v[j] += step * load(0.0, data, k)
-                z[j] += extra * load(0.0, data, k)
+            for k in range(values.size):
+                j = _column(indices, begin, k)
+                v[j] += step * item(values, k)
+                z[j] += extra * item(values, k)
             for j in range(uint64(x.size)):
                 moved = z[j] + run.carry * v[j]
                 z[j], x[j] = _settle(moved, run.l1, lower[j], upper[j])
         elif step:  # without momentum, only the row's own columns move
-            for k in range(begin, end):
-                j = _column(indices, k, begin)
-                moved = z[j] + (step + extra) * load(0.0, data, k)
+            for k in range(values.size):
+                j = _column(indices, begin, k)
+                moved = z[j] + (step + extra) * item(values, k)
                 z[j], x[j] = _settle(moved, run.l1, lower[j], upper[j])
     return stop, DONE
 
@@ -91,24 +91,24 @@ def recover(
 @helper
 def _extent(indptr: Any, row: int, n: int) -> tuple[int, int]:
     if indptr is None:
-        return uint64(row * n), uint64(row * n + n)
-    return uint64(indptr[row]), uint64(indptr[row + 1])
+        return row * n, n
+    return indptr[row], indptr[row + 1] - indptr[row]
 
 
 @helper
-def _column(indices: Any, k: int, begin: int) -> int:
+def _column(indices: Any, begin: int, k: int) -> int:
     if indices is None:
-        return k - begin
-    return uint64(indices[k])
+        return uint64(k)
+    return uint64(indices[uint64(begin + k)])
 
 
 @helper
 def _is_far(distance: float, distances: Floats, run: Any) -> bool:
     """Tell whether more than the quantile's share of recent distances are smaller."""
-    count, smaller = int(min(run.n_distances, distances.size)), 0
-    for k in range(uint64(count)):
+    known, smaller = int(min(run.n_distances, distances.size)), 0
+    for k in range(uint64(known)):
         smaller += distances[k] < distance
-    return smaller > run.quantile * count
+    return smaller > run.quantile * known
 
 
 @helper
@@ -120,20 +120,21 @@ def _settle(z: float, l1: float, low: float, high: float) -> tuple[float, float]
 
 
 @subroutine
-def _exact_length(row: Any, columns: Any, run: Any, step: float, norm: float) -> float:
+def _exact_length(row: Any, state: Any, step: float, norm: float) -> float:
     """Return the multiple of the row, added to z, that changes a @ x by step * norm.
 
     The change grows piecewise linearly with the multiple, which Newton's method finds
     in a few tries. If the bounds leave it out of reach, return the plain `step`.
     """
-    (data, indices, begin, end), (x, z, lower, upper) = row, columns
+    values, indices, begin = row
+    run, (x, z, _, _, lower, upper) = state[1][0], state[2:]
     sign, wanted = (1.0 if step > 0.0 else -1.0), abs(step) * norm
     short, long, length = abs(step), inf, abs(step)
     for _ in range(_MOST_TRIES):
         change, slope = length * run.has_intercept, run.has_intercept
         to_threshold = inf
-        for k in range(begin, end):
-            j, entry = _column(indices, k, begin), sign * load(0.0, data, k)
+        for k in range(values.size):
+            j, entry = _column(indices, begin, k), sign * item(values, k)
             moved = z[j] + length * entry
             kept, value = _settle(moved, run.l1, lower[j], upper[j])
             change += entry * (value - x[j])
@@ -147,8 +148,8 @@ def _exact_length(row: Any, columns: Any, run: Any, step: float, norm: float) ->
         if slope:
             guess = length + (wanted - change) / slope
         else:
-            for k in range(begin, end):
-                j, entry = _column(indices, k, begin), sign * load(0.0, data, k)
+            for k in range(values.size):
+                j, entry = _column(indices, begin, k), sign * item(values, k)
                 edge = run.l1 if entry > 0.0 else -run.l1
                 can_move = upper[j] > x[j] if entry > 0.0 else lower[j] < x[j]
                 if entry and can_move:

@@ -4,12 +4,17 @@ The compiler's own vectoriser spends as long entering and leaving a loop as a ro
 ten features takes, and may sum in a different order in each copy of the loop. Spelling
 the lanes out is quicker, and fixes the rounding.
 
-A loop body is written once, for a value `like` that is either `wide(...)` or a float:
-`load` returns the same kind, and ``+``, ``-`` and ``*`` mix the two. Offsets count
-elements from the start of a contiguous array of any shape, and are not checked.
+A wide value has a double in each lane. ``+``, ``-`` and ``*`` mix it with floats, and
+``&``, ``^`` and ``<<`` with an integer act on each lane's bits. The solver's own
+vectors are padded with zeros to whole lanes; `padded` reads the user's as if they were.
+Offsets count elements from the start of a contiguous array, and are not checked.
+
+Each function here emits LLVM instructions. Kernels call it without the `builder`.
 """
 
 import operator
+from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 from llvmlite import ir
@@ -22,208 +27,227 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+from numba.np.arrayobj import populate_array
 
 LANES = 4
 LINE = 8  # doubles in a cache line
 READ_AHEAD = 256  # elements: enough to cover the latency of memory
 
-_INT, _LONG = ir.IntType(32), ir.IntType(64)
-_DOUBLE = ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, LANES)
+_INT, _LONG, _DOUBLE = ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_VECTOR, _BITS = ir.VectorType(_DOUBLE, LANES), ir.VectorType(_LONG, LANES)
+_EACH_LANE = _BITS([*range(LANES)])
 
 
 class _WideType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("skohbk_wide")
+    pass
 
 
-_WIDE = _WideType()
+_WIDE = _WideType("skohbk_wide")
+register_model(_WideType)(lambda *key: models.PrimitiveModel(*key, _VECTOR))
 
 
-@register_model(_WideType)
-class _WideModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+def _returns(result: Any) -> Callable[[Any], Any]:
+    """Make an intrinsic. `result` is its type, or gives that from the arguments'."""
+
+    def define(emit: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            arguments = list(values)
+            for k, kind in enumerate(signature.args):
+                if isinstance(kind, types.Array):
+                    arguments[k] = context.make_array(kind)(context, builder, values[k])
+            return emit(builder, *arguments)
+
+        @wraps(emit)
+        def typed(_: Any, *kinds: Any) -> Any:
+            kind = result if isinstance(result, types.Type) else result(*kinds)
+            given = (types.int64 if isinstance(k, types.Integer) else k for k in kinds)
+            return kind(*given), generate
+
+        return intrinsic(typed)
+
+    return define
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in args])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, args)
 
 
 def _widen(builder: Any, value: Any) -> Any:
-    if value.type == _VECTOR:
+    if isinstance(value.type, ir.VectorType):
         return value
-    single = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
-    return builder.shuffle_vector(single, single, ir.VectorType(_INT, LANES)(None))
+    empty = ir.VectorType(value.type, LANES)(ir.Undefined)
+    single = builder.insert_element(empty, value, _INT(0))
+    return _mix(builder, single, single, 0, 0, 0, 0)
 
 
-def _address(context: Any, builder: Any, array_type: Any, args: Any, to: Any) -> Any:
-    """Point at a value of type `to`, given an array and an offset in `args`."""
-    data = context.make_array(array_type)(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), to.as_pointer())
+def _address(builder: Any, array: Any, offset: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(array.data, [offset]), kind.as_pointer())
 
 
-@intrinsic
-def wide(typing_context: Any, value: Any) -> Any:
-    """Return `value` in every lane."""
-    return _WIDE(types.float64), lambda _, builder, __, args: _widen(builder, args[0])
+def _load(builder: Any, array: Any, offset: Any, count: int = LANES) -> Any:
+    kind = ir.VectorType(array.data.type.pointee, count)
+    values = builder.load(_address(builder, array, offset, kind), align=1)
+    return builder.fpext(values, ir.VectorType(_DOUBLE, count))
 
 
-@intrinsic
-def total(typing_context: Any, value: Any) -> Any:
-    """Return the sum of the lanes."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b, c, d = (builder.extract_element(args[0], _INT(k)) for k in range(LANES))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
-
-    return types.float64(_WIDE), generate
+def _masked(builder: Any, vector: Any, offset: Any, mask: Any) -> Any:
+    kind = ir.VectorType(vector.data.type.pointee, LANES)
+    name = f"masked.load.v{LANES}{kind.element.intrinsic_name}.p0"
+    arguments = _address(builder, vector, offset, kind), _INT(1), mask, kind(None)
+    return builder.fpext(_call(builder, name, kind, *arguments), _VECTOR)
 
 
-@intrinsic
-def load(typing_context: Any, like: Any, array: Any, offset: Any) -> Any:
-    """Read as many elements as `like` has lanes, in double precision."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = context.get_data_type(array.dtype)
-        if like == _WIDE:
-            stored = ir.VectorType(stored, LANES)
-        address = _address(context, builder, array, args[1:], stored)
-        value = builder.load(address, align=array.dtype.bitwidth // 8)
-        wanted = context.get_value_type(like)
-        return value if stored == wanted else builder.fpext(value, wanted)
-
-    return like(like, array, types.int64), generate
-
-
-@intrinsic
-def gather_pairs(typing_context: Any, like: Any, pairs: Any, rows: Any, at: Any) -> Any:
-    """Read both columns of ``pairs[rows[at:]]``, a row for each lane of `like`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def fetch(array: Any, value: Any, offset: Any, kind: Any) -> Any:
-            address = _address(context, builder, array, (value, offset), kind)
-            return builder.load(address, align=array.dtype.bitwidth // 8)
-
-        def read(lane: int) -> Any:
-            place = builder.add(args[3], _LONG(lane))
-            row = fetch(rows, args[2], place, ir.IntType(rows.dtype.bitwidth))
-            offset = builder.shl(builder.sext(row, _LONG), _LONG(1))
-            return fetch(pairs, args[1], offset, ir.VectorType(_DOUBLE, 2))
-
-        def mix(a: Any, b: Any, *picks: int) -> Any:
-            return builder.shuffle_vector(a, b, ir.VectorType(_INT, LANES)([*picks]))
-
-        if like == _WIDE:
-            even, odd = (mix(read(k), read(k + 2), 0, 1, 2, 3) for k in (0, 1))
-            columns = [mix(even, odd, k, k + 4, k + 2, k + 6) for k in (0, 1)]
-        else:
-            columns = [builder.extract_element(read(0), _INT(k)) for k in (0, 1)]
-        return context.make_tuple(builder, signature.return_type, columns)
-
-    return types.UniTuple(like, 2)(like, pairs, rows, types.int64), generate
-
-
-@intrinsic
-def rewired(typing_context: Any, value: Any, keep: Any, shift: Any, flip: Any) -> Any:
-    """Return ``(bits & keep) << shift ^ flip`` for the bits of each lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = ir.VectorType(_LONG, LANES) if value == _WIDE else _LONG
-        terms = [builder.bitcast(term, _DOUBLE) for term in args[1:]]
-        terms = [_widen(builder, term) if value == _WIDE else term for term in terms]
-        bits, keep, shift, flip = (builder.bitcast(v, whole) for v in (args[0], *terms))
-        bits = builder.xor(builder.shl(builder.and_(bits, keep), shift), flip)
-        return builder.bitcast(bits, args[0].type)
-
-    return value(value, types.int64, types.int64, types.int64), generate
-
-
-@intrinsic
-def where_equal(typing_context: Any, a: Any, b: Any, value: Any) -> Any:
-    """Return `value` in each lane in which `a` equals `b`, and zero in the others."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        left, right, kept = (_widen(builder, v) if a == _WIDE else v for v in args)
-        is_equal = builder.fcmp_ordered("==", left, right)
-        return builder.select(is_equal, kept, kept.type(None))
-
-    return a(a, types.float64, types.float64), generate
-
-
-@intrinsic
-def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write the lanes of `value` to an array of doubles."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args, args[2].type), 8)
-
-    return types.void(array, types.int64, value), generate
-
-
-@intrinsic
-def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Start loading an element into the cache. Never faults."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, args, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
-        call = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(call, [address, _INT(0), _INT(3), _INT(1)])
-
-    return types.void(array, types.int64), generate
-
-
-@intrinsic
-def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``a * b + c``, in one instruction where the processor has it."""
-    signature = (_WIDE if _WIDE in (a, b, c) else types.float64)(a, b, c)
-    return signature, lambda _, builder, __, args: _fused(builder, *args)
+def _mix(builder: Any, a: Any, b: Any, *picks: int) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, LANES)([*picks]))
 
 
 def _fused(builder: Any, *args: Any) -> Any:
-    kind, name = _DOUBLE, "llvm.fmuladd.f64"
-    if any(value.type == _VECTOR for value in args):
-        args = tuple(_widen(builder, value) for value in args)
-        kind, name = _VECTOR, f"llvm.fmuladd.v{LANES}f64"
-    function = ir.FunctionType(kind, [kind] * 3)
-    call = cgutils.get_or_insert_function(builder.module, function, name)
-    return builder.call(call, args)
+    if all(value.type == _DOUBLE for value in args):
+        return _call(builder, "fmuladd.f64", _DOUBLE, *args)
+    lanes = (_widen(builder, value) for value in args)
+    return _call(builder, f"fmuladd.v{LANES}f64", _VECTOR, *lanes)
+
+
+@_returns(_WIDE)
+def wide(builder: Any, value: Any) -> Any:
+    """Return `value` in every lane."""
+    return _widen(builder, value)
+
+
+@_returns(types.float64)
+def total(builder: Any, lanes: Any) -> Any:
+    """Return the sum of the lanes."""
+    halves = builder.fadd(lanes, _mix(builder, lanes, lanes, 2, 3, 0, 1))
+    return builder.fadd(*(builder.extract_element(halves, _INT(k)) for k in (0, 1)))
 
 
 @intrinsic
-def add_product(typing_context: Any, array: Any, offset: Any, a: Any, b: Any) -> Any:
-    """Add ``a * b`` to as many doubles as `b` has lanes."""
+def view(_: Any, array: Any, offset: Any, size: Any) -> Any:
+    """Return `size` elements as a read-only vector, at far less cost than a slice."""
+    kind = types.Array(array.dtype, 1, "C", readonly=True)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, array, args, args[3].type)
-        old = builder.load(address, align=8)
-        builder.store(_fused(builder, *args[2:], old), address, 8)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = context.make_array(array)(context, builder, values[0])
+        part, step = context.make_array(kind)(context, builder), whole.itemsize
+        first = builder.gep(whole.data, values[1:2])
+        populate_array(part, first, values[2:], [step], step, None)
+        return part._getvalue()
 
-    return types.void(array, types.int64, a, b), generate
+    return kind(array, types.int64, types.int64), generate
 
 
-@intrinsic
-def to_bits(typing_context: Any, value: Any) -> Any:
+@_returns(types.float64)
+def item(builder: Any, array: Any, offset: Any) -> Any:
+    """Read one element, in double precision."""
+    return builder.fpext(builder.load(builder.gep(array.data, [offset])), _DOUBLE)
+
+
+@_returns(_WIDE)
+def load(builder: Any, array: Any, offset: Any) -> Any:
+    """Read a double into each lane."""
+    return _load(builder, array, offset)
+
+
+@_returns(_WIDE)
+def padded(builder: Any, vector: Any, offset: Any) -> Any:
+    """Do `load` at a multiple of the lanes, with zeros past the vector's end."""
+    full = builder.and_(vector.nitems, _LONG(-LANES))
+    left = _widen(builder, builder.sub(vector.nitems, full))
+    mask = builder.icmp_signed("<", _EACH_LANE, left)
+    is_inside = builder.icmp_signed("!=", offset, full)
+    with builder.if_else(is_inside, likely=True) as (inside, at_end):
+        with inside:
+            whole = _load(builder, vector, offset), builder.block
+        with at_end:
+            part = _masked(builder, vector, offset, mask), builder.block
+    lanes = builder.phi(_VECTOR)
+    lanes.add_incoming(*whole)
+    lanes.add_incoming(*part)
+    return lanes
+
+
+@_returns(_WIDE)
+def shifted(builder: Any, vector: Any, offset: Any) -> Any:
+    """Do `padded` at any offset, even a negative one. This is slower."""
+    places = builder.add(_widen(builder, offset), _EACH_LANE)
+    mask = builder.icmp_unsigned("<", places, _widen(builder, vector.nitems))
+    return _masked(builder, vector, offset, mask)
+
+
+@_returns(types.UniTuple(_WIDE, 2))
+def gather_pairs(builder: Any, pairs: Any, rows: Any, offset: Any) -> Any:
+    """Read both columns of ``pairs[rows[offset:]]``, a row for each lane."""
+
+    def pair(lane: int) -> Any:
+        row = builder.load(builder.gep(rows.data, [builder.add(offset, _LONG(lane))]))
+        return _load(builder, pairs, builder.shl(builder.sext(row, _LONG), _LONG(1)), 2)
+
+    even, odd = (_mix(builder, pair(k), pair(k + 2), 0, 1, 2, 3) for k in (0, 1))
+    columns = [_mix(builder, even, odd, k, k + 4, k + 2, k + 6) for k in (0, 1)]
+    return cgutils.pack_array(builder, columns)
+
+
+@_returns(_WIDE)
+def where_equal(builder: Any, lanes: Any, other: Any, value: Any) -> Any:
+    """Return `value` in each lane that equals `other`, and zero in the rest."""
+    is_equal = builder.fcmp_ordered("==", lanes, _widen(builder, other))
+    return builder.select(is_equal, _widen(builder, value), _VECTOR(None))
+
+
+@_returns(types.void)
+def store(builder: Any, array: Any, offset: Any, value: Any) -> None:
+    """Write a float, or all lanes, to an array of doubles."""
+    builder.store(value, _address(builder, array, offset, value.type), 8)
+
+
+@_returns(types.void)
+def add_product(builder: Any, array: Any, offset: Any, a: Any, b: Any) -> None:
+    """Add ``a * b`` to one double, or to one for each lane of `b`."""
+    place = _address(builder, array, offset, b.type)
+    builder.store(_fused(builder, a, b, builder.load(place, align=8)), place, 8)
+
+
+@_returns(lambda *kinds: _WIDE if _WIDE in kinds else types.float64)
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c``, in one instruction where the processor has it."""
+    return _fused(builder, a, b, c)
+
+
+@_returns(types.void)
+def prefetch(builder: Any, array: Any, offset: Any) -> None:
+    """Start loading an element into the cache. Never faults."""
+    place = _address(builder, array, offset, ir.IntType(8))
+    _call(builder, "prefetch.p0", ir.VoidType(), place, _INT(0), _INT(3), _INT(1))
+
+
+@_returns(types.int64)
+def to_bits(builder: Any, value: Any) -> Any:
     """Return a float's bit pattern."""
-    signature = types.int64(types.float64)
-    return signature, lambda _, builder, __, args: builder.bitcast(*args, _LONG)
+    return builder.bitcast(value, _LONG)
 
 
-@intrinsic
-def from_bits(typing_context: Any, bits: Any) -> Any:
+@_returns(types.float64)
+def from_bits(builder: Any, bits: Any) -> Any:
     """Return the float with a bit pattern."""
-    signature = types.float64(types.int64)
-    return signature, lambda _, builder, __, args: builder.bitcast(*args, _DOUBLE)
+    return builder.bitcast(bits, _DOUBLE)
 
 
-def _define_operator(function: Any, instruction: str) -> None:
-    pairs = (_WIDE, _WIDE), (_WIDE, types.float64), (types.float64, _WIDE)
+def _define_operator(function: Any, instruction: str, kind: Any, *pairs: Any) -> None:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = (builder.bitcast(_widen(builder, value), kind) for value in values)
+        return builder.bitcast(getattr(builder, instruction)(*lanes), _VECTOR)
+
     type_callable(function)(lambda _: lambda a, b: _WIDE if (a, b) in pairs else None)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*(_widen(builder, one) for one in args))
-
     for pair in pairs:
         lower_builtin(function, *pair)(generate)
 
 
-_define_operator(operator.add, "fadd")
-_define_operator(operator.sub, "fsub")
-_define_operator(operator.mul, "fmul")
+_MIXED = (_WIDE, _WIDE), (_WIDE, types.float64), (types.float64, _WIDE)
+_define_operator(operator.add, "fadd", _VECTOR, *_MIXED)
+_define_operator(operator.sub, "fsub", _VECTOR, *_MIXED)
+_define_operator(operator.mul, "fmul", _VECTOR, *_MIXED)
+_define_operator(operator.and_, "and_", _BITS, (_WIDE, types.int64))
+_define_operator(operator.xor, "xor", _BITS, (_WIDE, types.int64))
+_define_operator(operator.lshift, "shl", _BITS, (_WIDE, types.int64))

@@ -14,7 +14,7 @@ from typing import Any
 
 from .._types import EPS, Floats
 from .compiling import In, Kernel, Out, Stored, helper, subroutine
-from .simd import LANES, add_product, fma, load, store, total, wide
+from .simd import LANES, add_product, fma, item, load, store, total, wide
 from .summary import add_buffer, centre_row
 
 PIVOTS, LEFT, SCALE, ROW = range(4)  # LEFT: the squares that the chosen leave over
@@ -39,7 +39,7 @@ def solve_if_firm(state: Out, scratch: Out, alpha: float, has_intercept: int) ->
     """
     summary, moments, products = state[0][0], state[1], state[2]
     factor, _, work, vectors = scratch
-    (n, width), least, like = factor.shape, 1.0, wide(0.0)
+    (n, width), least = factor.shape, 1.0
     uncentring = 0.0 if has_intercept else summary.weight
     for j in range(width):
         work[LEFT, j] = moments[2, j] + uncentring * moments[0, j] * moments[0, j]
@@ -55,11 +55,11 @@ def solve_if_firm(state: Out, scratch: Out, alpha: float, has_intercept: int) ->
         for k in range(i):
             work[ROW, k] = -work[PIVOTS, k] * factor[k, i]
         for j in range(begin, width, LANES):
-            sums = load(like, products, i * width + j)
-            sums = fma(uncentring * mean, load(like, moments, j), sums)
+            sums = load(products, i * width + j)
+            sums = fma(uncentring * mean, load(moments, j), sums)
             for k in range(i):
-                amount = load(0.0, work, ROW * width + k)
-                sums = fma(amount, load(like, factor, k * width + j), sums)
+                amount = item(work, ROW * width + k)
+                sums = fma(amount, load(factor, k * width + j), sums)
             store(factor, i * width + j, 1.0 / pivot * sums)
             add_product(work, LEFT * width + j, sums, -1.0 / pivot * sums)
         for j in range(i + 1):
@@ -134,7 +134,7 @@ def factorise(state: Any, scratch: Any, alpha: float, has_intercept: int) -> int
         for k in range(rank):
             out[chosen[k]] = 0.0
         for j in range(0, width, LANES):
-            entries = load(wide(0.0), out, j) if j >= begin else wide(0.0)
+            entries = load(out, j) if j >= begin else wide(0.0)
             store(out, j, 1.0 / pivot * entries)
             add_product(left, j, entries, -1.0 / pivot * entries)
         out[pick], left[pick], pivots[rank], chosen[rank] = 1.0, _CHOSEN, pivot, pick
@@ -154,7 +154,7 @@ def _eliminate(
     width, out = factor.shape[1], factor[rank]
     for j in range(begin, width):
         place = j * width + pick if j < pick else pick * width + j
-        store(out, j, load(0.0, products, place))
+        store(out, j, item(products, place))
     for k in range(rank):
         _subtract(out, pivots[k] * factor[k, pick], factor[k], begin)
 
@@ -162,7 +162,7 @@ def _eliminate(
 @helper
 def _subtract(out: Floats, amount: float, other: Floats, begin: int) -> None:
     for j in range(begin, out.size, LANES):
-        add_product(out, j, -amount, load(wide(0.0), other, j))
+        add_product(out, j, -amount, load(other, j))
 
 
 @subroutine
@@ -171,13 +171,13 @@ def rotate_in(factor: Any, chosen: Any, rank: int, work: Any, weight: float) -> 
 
     That leaves in the row its residuals from before, and returns their weight.
     """
-    row, pivots, like = work[ROW], work[PIVOTS], wide(0.0)
+    row, pivots = work[ROW], work[PIVOTS]
     for k in range(rank):
         entry, old = row[chosen[k]], factor[k]
         pivot = pivots[k] + weight * entry * entry
         kept, gain = pivots[k] / pivot, weight * entry / pivot
         for j in range(0, row.size, LANES):
-            ours, theirs = load(like, row, j), load(like, old, j)
+            ours, theirs = load(row, j), load(old, j)
             store(row, j, fma(-entry, theirs, ours))
             store(old, j, fma(gain, ours, kept * theirs))
         old[chosen[k]], pivots[k], weight = 1.0, pivot, weight * kept
@@ -212,7 +212,7 @@ def _add_mean(summary: Any, moments: Any, scratch: Any, rank: int, ridge: float)
 def _dot(a: Floats, b: Floats) -> float:
     sums = wide(0.0)
     for j in range(0, a.size, LANES):
-        sums = sums + load(sums, a, j) * load(sums, b, j)
+        sums = sums + load(a, j) * load(b, j)
     return total(sums)
 
 

@@ -1,8 +1,8 @@
 """The safeguarded step on CSR rows, at O(non-zeros) each.
 
 Most rows touch only `hot`, which has the coefficients. A sample of the rows also goes
-into the moments, and tests the average. The table holds just the `columns` that such a
-row has used, in that order, and `slots` says where, counting from 1. The other features
+into the moments, and tests the average. The table holds just the columns that such a
+row has used, as `listed`, and `slots` says where, counting from 1. The other features
 are too rare to have scales or an average of their own.
 """
 
@@ -14,9 +14,9 @@ from numba import uint64
 from . import guarded as shared
 from .compiling import In, Kernel, Out, Stored, helper
 from .guarded import AVERAGE, COEF, METRIC, PRESENCE, SQUARES, SUMS
-from .hot import measure, push, set_metric
-from .simd import load, prefetch
-from .sparse import COLUMNS_IN_CACHE, locate
+from .hot import COLUMNS_IN_CACHE, measure, push, set_metric
+from .simd import item, prefetch
+from .sparse import locate
 from .step import BAD_ROW, DONE, Halt, is_too_faint, target_and_weight
 
 
@@ -26,15 +26,15 @@ def project(
 ) -> Halt:
     """Project on implicitly centred and scaled rows, and average the iterates."""
     monitor, step, scaler, averager = state[0][0], state[1][0], state[2][0], state[3][0]
-    (data, indices, _), (table, hot, columns, slots) = matrix, state[4:]
+    table, hot, listed, slots = state[4:]
     usual, direction = scaler.newcomer_metric, table[COEF]  # idle between snapshots
     for position in range(start, stop):
-        begin, end, _ = extent = locate(matrix, feed[0], position)
-        dot, overlap, square = measure(matrix, extent, hot, usual, direction)
+        values, columns, later = locate(matrix, feed[0], position)
+        dot, overlap, square = measure(values, columns, hot, usual, direction)
         is_sampled = shared.is_sampled(monitor, scaler)
         if is_sampled or not _is_typical(square - 2.0 * overlap, scaler):
-            _enlist(matrix, begin, end, scaler, state[4:])
-            dot, overlap, square = measure(matrix, extent, hot, usual, direction)
+            _enlist(values, columns, scaler, state[4:])
+            dot, overlap, square = measure(values, columns, hot, usual, direction)
         norm = abs(square - 2.0 * overlap + scaler.centre_norm)
         is_typical = _is_typical(square - 2.0 * overlap, scaler)
         if step.has_intercept:
@@ -43,14 +43,14 @@ def project(
         else:
             along_centre, offset_moves = -overlap / (1.0 + scaler.centre_norm), 0.0
             norm = abs(square + overlap * along_centre)
-            if is_too_faint(norm, data, begin, end):
+            if is_too_faint(norm, values):
                 return position, BAD_ROW
         is_gathered, of_average = is_sampled and is_typical, averager.intercept
         if averager.weight and (is_gathered or log.size):
-            for k in range(begin, end):
-                j = uint64(indices[k])
+            for k in range(values.size):
+                j = uint64(columns[k])
                 value = table[AVERAGE, slots[j] - 1] if slots[j] else hot[j, 0]
-                of_average += data[k] * value
+                of_average += values[k] * value
         found = step.offset + step.aside * overlap + dot, of_average, norm
         is_surprise = not (is_typical or scaler.row_is_known) and can_refresh(scaler)
         kind = is_surprise, is_gathered, is_typical
@@ -60,23 +60,21 @@ def project(
 
         step.offset += length * offset_moves
         step.aside += length * along_centre
-        push(indices, extent, hot, length, direction)
-        scaler.work += end - begin
-        monitor.entries += end - begin
+        push(columns, later, hot, length, direction)
+        scaler.work += values.size
+        monitor.entries += values.size
         if is_gathered:
             target, weight = target_and_weight(feed, position)
             weight /= scaler.sampled_share
             shared.count_target(scaler, target, weight)
-            for k in range(begin, end):
-                place = uint64(slots[uint64(indices[k])] - 1)
-                table[SUMS, place] += weight * data[k]
-                table[SQUARES, place] += weight * data[k] * data[k]
+            for k in range(values.size):
+                place = uint64(slots[uint64(columns[k])] - 1)
+                table[SUMS, place] += weight * values[k]
+                table[SQUARES, place] += weight * values[k] * values[k]
                 table[PRESENCE, place] += weight
-        if averager.is_on and shared.snapshot_is_due(
-            averager, end - begin, scaler.used
-        ):
+        if averager.is_on and shared.snapshot_is_due(averager, values.size, scaler):
             for place in range(uint64(scaler.used)):
-                table[COEF, place] = hot[columns[place], 0]
+                table[COEF, place] = item(hot, 2 * listed[place])
             shared.take_snapshot(step, scaler, averager, table)
     return stop, DONE
 
@@ -94,15 +92,15 @@ def _is_typical(uncentred: float, scaler: Any) -> bool:
 
 
 @helper
-def _enlist(matrix: Any, begin: int, end: int, scaler: Any, arrays: Any) -> None:
+def _enlist(values: Any, columns: Any, scaler: Any, arrays: Any) -> None:
     """Give each of a row's columns a place in the table, if it has none."""
-    (data, indices, _), (table, hot, columns, slots) = matrix, arrays
+    table, hot, listed, slots = arrays
     used = before = uint64(scaler.used)
     is_far = len(hot) > COLUMNS_IN_CACHE
-    for k in range(begin, end if is_far else begin):
-        prefetch(slots, indices[k])
-    for k in range(begin, end):  # without a branch, which could not be predicted
-        j, columns[used] = uint64(indices[k]), k - begin
+    for k in range(values.size if is_far else 0):
+        prefetch(slots, columns[k])
+    for k in range(values.size):  # without a branch, which could not be predicted
+        j, listed[used] = uint64(columns[k]), k
         is_new = uint64(slots[j] == 0)
         used += is_new
         slots[j] += is_new * used
@@ -111,11 +109,11 @@ def _enlist(matrix: Any, begin: int, end: int, scaler: Any, arrays: Any) -> None
                 prefetch(table[row], slots[j] - 1)
     scaler.used, usual = used, scaler.newcomer_metric
     for place in range(before, used):
-        k = begin + uint64(columns[place])
-        j = columns[place] = indices[k]
+        k = uint64(listed[place])
+        j = listed[place] = columns[k]
         # A large value gets the scale now that a refresh would give it, or its column
         # would soak up whole residuals until then.
-        own = sqrt(scaler.rows + 1.0) / load(0.0, data, k) ** 2
+        own = sqrt(scaler.rows + 1.0) / item(values, k) ** 2
         is_large = 0.0 < own < usual and scaler.surprise_limit < inf
         table[METRIC, place] = set_metric(hot, j, own if is_large else usual, usual)
         table[AVERAGE, place] = hot[j, 0]

@@ -16,7 +16,7 @@ from math import inf
 from typing import Any
 
 from .compiling import helper
-from .simd import fma, load
+from .simd import fma, item
 
 Halt = tuple[int, int]  # a position, and one of these:
 DONE = 0
@@ -33,7 +33,7 @@ LOG_WIDTH = 5
 SMALLEST_SQUARE = 1e-280
 LARGEST_SQUARE = 1e280
 TINY = 1e-300  # stands in for a positive number that has underflowed
-_NEGLIGIBLE = 1e-200  # flushed to zero: subnormal numbers are many times slower
+_SWAMPING = 1e-184  # adding this rounds away what is below 1e-200
 _RECENT = 1 / 16  # the newest row's share in a recent mean, which no lucky row sways
 
 
@@ -41,24 +41,24 @@ _RECENT = 1 / 16  # the newest row's share in a recent mean, which no lucky row 
 def target_and_weight(feed: Any, position: int) -> tuple[float, float]:
     """Return what goes with a row."""
     _, y, weights = feed
-    return load(0.0, y, position), load(0.0, weights, position) if weights.size else 1.0
+    return item(y, position), item(weights, position) if weights.size else 1.0
 
 
 @helper
-def is_too_faint(norm: float, values: Any, begin: int, end: int) -> bool:
+def is_too_faint(norm: float, row: Any) -> bool:
     """Tell whether the squared `norm` has underflowed, of a row that is not zero."""
-    nonzeros = 0
     if norm < SMALLEST_SQUARE:
-        for k in range(begin, end):
-            nonzeros += load(0.0, values, k) != 0.0
-    return nonzeros > 0
+        for entry in row:
+            if entry:
+                return True
+    return False
 
 
 @helper
 def admit(
     monitor: Any, target: float, residual: float, norm: float, damping: float
 ) -> tuple[int, float]:
-    """Show a row to the monitor; return a status and the multiple of the row to add.
+    """Check a row; return a status and the multiple of the row to add.
 
     `norm` is the row's squared length. The step is the projection on the row's
     equation if `damping` is zero, and shorter otherwise.
@@ -73,24 +73,25 @@ def admit(
         return (DIVERGED if is_moderate and error < inf else BAD_ROW), 0.0
     monitor.ceiling = max(monitor.ceiling, monitor.rows_saved * earned)
     monitor.credit = min(credit, monitor.ceiling)
-    if size > 0.0 and norm > 0.0:
-        monitor.largest_reach = max(monitor.largest_reach, reach + TINY)
+    if reach >= monitor.largest_reach and size > 0.0 and norm > 0.0:
+        monitor.largest_reach = reach + TINY
+    return DONE, inverse * residual
+
+
+@helper
+def count(monitor: Any, target: float, residual: float) -> None:
+    """Show the monitor a row that was admitted. After the step, this delays nothing."""
+    error, change = abs(residual), abs(target - monitor.last_target)
     monitor.steps += 1.0
     monitor.window_rows += 1.0
     monitor.error_sum += error
     monitor.target_sum += target
     monitor.deviation_sum += abs(target - monitor.target_mean)
-    change = abs(target - monitor.last_target)
     monitor.change_sum += change
-    monitor.recent_error = _recent(monitor.recent_error, error)
-    monitor.recent_change = _recent(monitor.recent_change, change)
+    kept = 1.0 - _RECENT
+    monitor.recent_error = fma(kept, monitor.recent_error, fma(_RECENT, error, TINY))
+    monitor.recent_change = fma(kept, monitor.recent_change, fma(_RECENT, change, TINY))
     monitor.last_target = target
-    return DONE, inverse * residual
-
-
-@helper
-def _recent(mean: float, value: float) -> float:
-    return fma(1.0 - _RECENT, mean, fma(_RECENT, value, TINY))
 
 
 @helper
@@ -102,6 +103,6 @@ def note(log: Any, position: int, prediction: float, monitor: Any) -> None:
 
 
 @helper
-def flushed(value: float) -> float:
-    """Return `value`, or zero if it is on its way to the subnormal range."""
-    return value if abs(value) > _NEGLIGIBLE else 0.0
+def flushed(value: Any) -> Any:
+    """Return `value`, or zero if it is on its way to the slow subnormal range."""
+    return (value + _SWAMPING) - _SWAMPING

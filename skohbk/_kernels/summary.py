@@ -15,7 +15,18 @@ from typing import Any
 
 from .._types import Floats
 from .compiling import In, Kernel, Out, Stored, helper
-from .simd import LANES, add_product, fma, load, prefetch, store, wide
+from .simd import (
+    LANES,
+    add_product,
+    fma,
+    item,
+    load,
+    padded,
+    prefetch,
+    shifted,
+    store,
+    view,
+)
 
 TILE_ROWS, TILE_COLUMNS = 4, 2 * LANES  # eight vector registers, half of AVX2's
 
@@ -42,38 +53,32 @@ def centre_row(
     (Y, weights), summary, moments = feed, state[0][0], state[1]
     n, n_targets, earlier = X.shape[1], Y.size // X.shape[0], summary.weight
     summary.unit *= summary.growth
-    weight = summary.unit * (load(0.0, weights, row) if weights.size else 1.0)
+    weight = summary.unit * (item(weights, row) if weights.size else 1.0)
     summary.weight += weight
     summary.rows += 1.0
     share = weight / summary.weight
-    by = (share, sqrt(share * earlier), place * LANES, buffer.shape[0])
-    for j in range(0, n - n % LANES, LANES):
-        prefetch(X, (row + buffer.shape[0]) * n + j)
-        _centre(load(wide(0.0), X, row * n + j), j, moments, buffer, by)
-    for j in range(n - n % LANES, n + n_targets):
-        if j < n:
-            value = load(0.0, X, row * n + j)
+    root, (height, width) = sqrt(share * earlier), buffer.shape
+    features = view(X, row * n, n)
+    targets = view(Y, row * n_targets, n_targets)
+    for j in range(0, n + n_targets, LANES):
+        prefetch(X, (row + height) * n + j)
+        if j + LANES <= n:
+            value = padded(features, j)
         else:
-            value = load(0.0, Y, row * n_targets + j - n)
-        _centre(value, j, moments, buffer, by)
-
-
-@helper
-def _centre(value: Any, j: int, moments: Floats, out: Floats, by: Any) -> None:
-    width, (share, root, start, height) = moments.shape[1], by
-    mean, rest = load(value, moments, j), load(value, moments, width + j)
-    gap = (value - mean) - rest
-    move = fma(share, gap, rest)
-    store(moments, j, mean + move)
-    store(moments, width + j, move - ((mean + move) - mean))
-    store(out, (j & -LANES) * height + start + (j & (LANES - 1)), root * gap)
-    add_product(moments, 2 * width + j, root * gap, root * gap)
+            value = shifted(features, j) + shifted(targets, j - n)
+        mean, rest = load(moments, j), load(moments, width + j)
+        gap = (value - mean) - rest
+        move = fma(share, gap, rest)
+        store(moments, j, mean + move)
+        store(moments, width + j, move - ((mean + move) - mean))
+        store(buffer, j * height + place * LANES, root * gap)
+        add_product(moments, 2 * width + j, root * gap, root * gap)
 
 
 @helper
 def add_buffer(products: Any, buffer: Any, count: int) -> None:
     """Add the outer products of the buffer's first `count` rows."""
-    height, width, like = buffer.shape[0], products.shape[1], wide(0.0)
+    height, width = buffer.shape
     for i in range(0, len(products), TILE_ROWS):
         for j in range(i, width - TILE_COLUMNS + 1, TILE_COLUMNS):
             corner = i * width + j
@@ -83,11 +88,11 @@ def add_buffer(products: Any, buffer: Any, count: int) -> None:
             for k in range(0, count * LANES, LANES):
                 down, left = i * height + k, j * height + k
                 right = left + LANES * height
-                across = load(like, buffer, left), load(like, buffer, right)
-                a = _add(a, load(0.0, buffer, down), across)
-                b = _add(b, load(0.0, buffer, down + 1), across)
-                c = _add(c, load(0.0, buffer, down + 2), across)
-                d = _add(d, load(0.0, buffer, down + 3), across)
+                across = load(buffer, left), load(buffer, right)
+                a = _add(a, item(buffer, down), across)
+                b = _add(b, item(buffer, down + 1), across)
+                c = _add(c, item(buffer, down + 2), across)
+                d = _add(d, item(buffer, down + 3), across)
             _put(products, corner, a)
             _put(products, corner + width, b)
             _put(products, corner + 2 * width, c)
@@ -96,7 +101,7 @@ def add_buffer(products: Any, buffer: Any, count: int) -> None:
 
 @helper
 def _pair(array: Floats, place: int) -> Any:
-    return load(wide(0.0), array, place), load(wide(0.0), array, place + LANES)
+    return load(array, place), load(array, place + LANES)
 
 
 @helper

@@ -1,14 +1,15 @@
 """The state of the paper's step: an iterate and its velocity."""
 
 from math import inf
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._data.moments import Moments
 from .._kernels import dense, epochs, sparse
 from .._kernels.compiling import Kernel
-from .._kernels.part import Part, Pieces
+from .._kernels.part import Part, Pieces, aligned_zeros, whole
+from .._kernels.simd import LANES
 from .._safeguards.monitor import Monitor
 from .._types import Floats, Indices, Linear
 from .settings import Settings
@@ -53,9 +54,29 @@ class HeavyBall(Part):
 
     def __init__(self, n_features: int, is_sparse: bool) -> None:
         super().__init__()
-        self.table = np.zeros((n_features, 2) if is_sparse else (2, n_features))
-        self.survey, self.probes = np.zeros((2, 3, 0 if is_sparse else n_features))
-        self.is_sparse = is_sparse
+        self._allocate(n_features, is_sparse)
+
+    def _allocate(self, n: int, is_sparse: bool) -> None:
+        self.n_features, self.is_sparse = n, is_sparse
+        if is_sparse:
+            self._memory = self.table = aligned_zeros(n, 2)
+            self.survey = self.probes = np.zeros((3, 0))
+            return
+        self._memory = aligned_zeros(dense.TABLE_ROWS, whole(n, LANES))
+        self.table = self._memory[: dense.SURVEY, :n]
+        self.survey = self._memory[dense.SURVEY : dense.PROBES, :n]
+        self.probes = self._memory[dense.PROBES :, :n]
+
+    @property
+    def state(self) -> tuple[Any, ...]:
+        """What the kernel takes."""
+        return self.record, self._memory
+
+    def copy(self) -> Self:
+        """Return a copy."""
+        twin = type(self)(self.n_features, bool(self.is_sparse))
+        twin._memory[:], twin.numbers[:] = self._memory, self.numbers
+        return twin
 
     def moments(self) -> Moments | None:
         """Return the moments of the rows surveyed, if any."""
@@ -93,14 +114,14 @@ class HeavyBall(Part):
     def set_motion(self, coef: Floats, velocities: Floats, is_sparse: bool) -> None:
         """Write the table, in the form for one kind of rows."""
         if is_sparse != self.is_sparse:
-            self.survey, self.probes = np.zeros((2, 3, 0 if is_sparse else coef.size))
+            self._allocate(coef.size, is_sparse)
             self.surveyed = self.survey_weight = self.survey_squares = 0.0
-        self.is_sparse, self.velocity_unit, self.epoch = is_sparse, 1.0, 0.0
+        self.velocity_unit, self.epoch = 1.0, 0.0
         if is_sparse:
             rest = coef + self.beta / (1 - self.beta) * velocities
-            self.table = np.column_stack([rest, epochs.encode(velocities)])
+            self.table.T[:] = rest, epochs.encode(velocities)
         else:
-            self.table = np.array([coef, velocities])
+            self.table[:] = coef, velocities
 
     def rest_on(self, model: Linear) -> None:
         """Stand still at `model`."""

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._data.rows import Batch
+from .._data.rows import Batch, Rows
 from .._errors import diverging
 from .._safeguards.modes import PLAIN
-from .._types import Floats
+from .._types import Floats, Indices
 from .settings import RecoverySettings
 
 if TYPE_CHECKING:
@@ -32,36 +32,31 @@ def require_absent(before: "Model", after: "Model", batch: Batch) -> None:
     is_guarded = after.summary or settings.precondition or set(after.modes) != {PLAIN}
     if is_guarded or not settings.beta:
         return
-    sample = _serial_sample(batch)
-    if sample and (ours := _losses(after, *sample)).max() > _FAR_WORSE:
-        still = before.learn(batch, replace(settings, beta=0.0))
-        if (ours > _FAR_WORSE * np.maximum(1.0, _losses(still, *sample))).any():
-            raise diverging(settings.beta, settings.relaxation)
+    places = np.linspace(1, rows.n_rows - 1, _SAMPLE).astype(np.int64)
+    if batch.weights is not None:
+        places = places[batch.weights[places] > 0]
+    with np.errstate(all="ignore"):
+        ours = _losses(after, batch, places)
+        if ours.max() > _FAR_WORSE and _are_serial(rows, places):
+            still = _losses(
+                before.learn(batch, replace(settings, beta=0.0)), batch, places
+            )
+            if (ours > _FAR_WORSE * np.maximum(1.0, still)).any():
+                raise diverging(settings.beta, settings.relaxation)
 
 
-def _serial_sample(batch: Batch) -> tuple[Floats, Floats] | None:
-    """Return evenly spaced rows and their targets, if each resembles the one before."""
-    places = np.linspace(1, batch.rows.n_rows - 1, _SAMPLE).astype(np.int64)
-    if (
-        batch.weights is not None
-        and not (places := places[batch.weights[places] > 0]).size
-    ):
-        return None
+def _are_serial(rows: Rows, places: Indices) -> bool:
+    """Tell whether the rows at `places` resemble those just before them."""
     X, before = (
-        np.vstack([block.arrays[0] for block in batch.rows.blocks(rows, dense=True)])
-        for rows in (places, places - 1)
+        np.vstack([block.arrays[0] for block in rows.blocks(some, dense=True)])
+        for some in (places, places - 1)
     )
-    with np.errstate(all="ignore"):
-        change, spread = ((X - before) ** 2).mean(axis=0).sum(), X.var(axis=0).sum()
-    if not change < 2 * (1 - _RESEMBLANCE) * spread:
-        return None
-    return X, np.asarray(batch.targets[places], float)
+    change, spread = ((X - before) ** 2).mean(axis=0).sum(), X.var(axis=0).sum()
+    return bool(change < 2 * (1 - _RESEMBLANCE) * spread)
 
 
-def _losses(model: "Model", X: Floats, Y: Floats) -> Floats:
+def _losses(model: "Model", batch: Batch, places: Indices) -> Floats:
     """Return each target's squared error, relative to that of a model of zeros."""
-    models = model.estimate().models
-    errors = Y - np.column_stack([X @ coef + intercept for coef, intercept in models])
-    with np.errstate(all="ignore"):
-        relative: Floats = (errors**2).sum(axis=0) / (Y**2).sum(axis=0)
-    return np.where(Y.any(axis=0), relative, 0.0)
+    Y = np.asarray(batch.targets[places], float).T
+    errors = Y - model.predict(batch.rows, places)
+    return np.where(Y.any(axis=1), (errors**2).sum(axis=1) / (Y**2).sum(axis=1), 0.0)

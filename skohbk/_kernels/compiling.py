@@ -5,6 +5,7 @@ import inspect
 import logging
 from collections.abc import Callable
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
 from types import FunctionType
 from typing import Annotated, Any
@@ -26,6 +27,8 @@ Out = Annotated[Any, "written to"]
 # batch a row falls. No runtime: kernels do not allocate.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
+_dtype_of = attrgetter("dtype")
+
 helper = register_jitable(forceinline=True, **_OPTIONS)
 subroutine = register_jitable(**_OPTIONS)
 
@@ -38,24 +41,26 @@ class Kernel:
         parameters = inspect.signature(function).parameters.values()
         self._roles = [parameter.annotation for parameter in parameters]
         self._is_generic = self._roles[0] == Stored
+        # A check takes longer than a small kernel, and the solver's arrays need none.
+        self._is_trusting = all(role in (Out, int, float) for role in self._roles)
 
     def __call__(self, *arguments: Any) -> Any:
         """Run the machine code for these arguments."""
-        return self._dispatcher(arguments)(*arguments)
+        checked, unchecked = self._variant(arguments)
+        return (unchecked if self._is_trusting else checked)(*arguments)
 
     def unchecked(self, *arguments: Any) -> Callable[..., Any]:
         """Return the machine code itself, which trusts arguments to be like these."""
-        [compiled] = self._dispatcher(arguments).overloads.values()
-        return compiled.entry_point
+        return self._variant(arguments)[1]
 
-    def _dispatcher(self, arguments: tuple[Any, ...]) -> Any:
-        key = self._is_generic and arguments[0][0].dtype
-        if self._is_generic and len(arguments[0]) > 1:  # one-row calls are spared this
-            key = tuple(array.dtype for array in arguments[0])
-        if key not in self._compiled:
-            signature = tuple(map(_numba_type, self._roles, arguments))
-            self._compiled[key] = _compile(self.function, signature)
-        return self._compiled[key]
+    def _variant(self, arguments: tuple[Any, ...]) -> Any:
+        key = self._is_generic and (*map(_dtype_of, arguments[0]),)
+        if variant := self._compiled.get(key):
+            return variant
+        signature = tuple(map(_numba_type, self._roles, arguments))
+        checked: Any = _compile(self.function, signature)
+        [compiled] = checked.overloads.values()
+        return self._compiled.setdefault(key, (checked, compiled.entry_point))
 
 
 def _numba_type(role: Any, value: Any) -> Any:

@@ -104,12 +104,12 @@ def _without_intercept(norm: float, overlap: float, scaler: Any) -> tuple[float,
 
 @Kernel
 def read(state: Out, out: Out) -> float:
-    """Write the published coefficients to `out`, and return the intercept."""
-    step, averager, table, at_centre = state[0][0], state[2][0], state[3], 0.0
-    for j in range(out.size):
-        coef = table[COEF, j]
-        at_centre += table[CENTRE, j] * coef
-        out[j] = trusted(averager, blended(averager, table[AVERAGE, j], coef), 0.0)
-    of_iterate = step.has_intercept * (step.offset - at_centre)
+    """Write the published coefficients to `out`, padded, and return the intercept."""
+    step, averager, table, at_centre = state[0][0], state[2][0], state[3], wide(0.0)
+    for j in range(0, out.size, LANES):
+        coef, average = load(table[COEF], j), load(table[AVERAGE], j)
+        at_centre = fma(load(table[CENTRE], j), coef, at_centre)
+        store(out, j, trusted(averager, blended(averager, average, coef), 0.0))
+    of_iterate = step.has_intercept * (step.offset - total(at_centre))
     intercept = blended(averager, averager.intercept, of_iterate)
     return trusted(averager, intercept, averager.constant)

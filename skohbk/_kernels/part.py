@@ -69,7 +69,7 @@ class Part:
 
 def _number(place: int) -> property:
     def write(part: Part, value: float) -> None:
-        part.numbers[place] = value
+        part.floats[place] = value
 
     return property(lambda part: part.floats[place], write)
 

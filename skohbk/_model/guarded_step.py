@@ -109,9 +109,9 @@ class GuardedStep(Part):
 
     def estimate(self, columns: Any = slice(None)) -> Linear:
         """Return the average if there is one, or else the iterate; or some columns."""
-        coef = np.empty(self.coef.size)
+        coef = np.empty(self._table.shape[1])
         intercept = dense_guarded.read(self.state, coef)
-        return Linear(coef[columns], intercept)
+        return Linear(coef[: self.coef.size][columns], intercept)
 
     def place(self, coef: Floats, intercept: float) -> None:
         """Put the iterate on packed coefficients."""
@@ -136,14 +136,16 @@ class GuardedStep(Part):
         scaler, averager = self.scaler, self.averager
         if moments is not None:
             coef, intercept = self.iterate(self.columns)
-            is_doubtful = is_new or scaler.lost_columns().any()
+            # A tracker must not keep sums that it could not vet.
+            is_doubtful = not averager.is_on and (is_new or scaler.lost_columns().any())
             kept = scaler.freeze(moments, alpha) * (not is_new)
             averager.discount_columns(kept)
-            still_valid = kept.min(initial=1.0) ** 2  # loads are weighted by themselves
-            self.load_sum *= still_valid
-            self.load_rows *= still_valid
-            has_grown = _GROWN * kept < 1
-            coef, intercept = _without_absurd(coef, intercept, moments, has_grown)
+            least = float(kept.min(initial=1.0))
+            self.load_sum *= least**2  # loads are weighted by themselves
+            self.load_rows *= least**2
+            if _GROWN * least < 1:
+                has_grown = _GROWN * kept < 1
+                coef, intercept = _without_absurd(coef, intercept, moments, has_grown)
             # Least squares passes through the mean measurement. Holding the iterate
             # there keeps a free intercept from absorbing the trend of ordered rows.
             self.is_anchored = averager.is_on and self.has_intercept
@@ -155,8 +157,8 @@ class GuardedStep(Part):
                     coef += intercept / (1 + scaler.centre_norm) * pull
                 averager.rest_on(Linear(0 * coef, 0.0), age=0)
                 self.typical_load = 0.0
-            if is_doubtful and not averager.is_on:
-                scaler.clear_sums()  # a tracker must not keep what it could not vet
+            if is_doubtful:
+                scaler.clear_sums()
             self.place(coef, intercept)
         self.refreshed_at = steps
         scaler.schedule(steps)

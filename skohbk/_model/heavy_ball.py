@@ -147,9 +147,8 @@ class HeavyBall(Part):
         self.given_length = self._squared_length() if is_unguarded else inf
 
     def _squared_length(self) -> float:
-        coef = self.table[:, 0] if self.is_sparse else self.table[0]
-        speed = 0.0 if self.is_sparse else self.table[1] @ self.table[1]
-        return float(coef @ coef + speed + self.intercept**2 + self.velocity**2)
+        motion = self.table[:, 0] if self.is_sparse else self._memory[: dense.SURVEY]
+        return float(np.vdot(motion, motion)) + self.intercept**2 + self.velocity**2
 
     def open_account(self, monitor: Monitor) -> None:
         """Restart the divergence check from the iterate's length."""

@@ -51,6 +51,8 @@ class Model:
     ) -> None:
         """Start at zero or at `origins`; with a summary only if `summarise`."""
         n, self.schema, self.settings = schema.n_features, schema, settings
+        # The shape of a row that needs no other check, given one target and no names.
+        self.bare_row = None if schema.feature_names or schema.target_shape else (1, n)
         self.summary: Summary | None = None
         if settings.keeps_summary(n) and summarise:
             self.summary = Summary(n, schema.n_targets)

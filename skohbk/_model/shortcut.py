@@ -1,12 +1,12 @@
 """Learn or predict a few dense rows with next to no Python."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from .._data.rows import NO_ORDER, NO_VALUES, Batch
 from .._data.values import REAL_KINDS, has_masked
-from .._kernels.part import restorer
 from .._kernels.products import LARGEST, are_moderate, dense_forward
 from .._kernels.step import DONE, SMALLEST_SQUARE
 from .._kernels.summary import gather
@@ -19,18 +19,25 @@ _MOST_ENTRIES = 1 << 16  # a longer batch gains nothing here, and would hold rea
 _SHORT_LIST = 100
 
 
-def _takes_bare_rows(model: Model) -> bool:
-    """Tell whether a model has one target, and no column names to check."""
-    return not (model.schema.feature_names or model.schema.target_shape)
+@cache
+def _forward() -> Any:
+    return dense_forward.unchecked(
+        (np.empty((1, 1)),), NO_VALUES, NO_VALUES, 0.0, NO_VALUES
+    )
 
 
 def predict_one(model: Model, X: Any) -> Floats | None:
     """Return the prediction for a bare row; or None, for the long way round."""
-    n = model.schema.n_features
-    if type(X) is not np.ndarray or X.shape != (1, n) or not _takes_bare_rows(model):
+    if type(X) is not np.ndarray or X.shape != model.bare_row:
         return None
-    X, out, (coef, intercept) = _doubles(X), np.empty(1), model.estimate().models[0]
-    if X.size and dense_forward((X,), NO_VALUES, coef, intercept, out):
+    if X.dtype is not _DOUBLE or not X.flags.carray:
+        X = _doubles(X)
+    out, (coef, intercept) = np.empty(1), (model.cached or model.estimate()).models[0]
+    if (
+        X.size
+        and coef.flags.contiguous
+        and _forward()((X,), NO_VALUES, coef, intercept, out)
+    ):
         return model.settings.as_measured(out)
     return None
 
@@ -43,7 +50,7 @@ class Shortcut:
         self._width, self._monitor, self._summary = n, run.monitor, model.summary
         self._step, self._room = None, np.inf
         state: tuple[Any, ...] = ()
-        self.is_bare = _takes_bare_rows(model)
+        self.is_bare = bool(model.bare_row)
         X, y = np.empty((1, n)), np.empty(1)
         if model.is_stepping:
             state = self._state = run.state
@@ -58,8 +65,7 @@ class Shortcut:
             self._lead = summary.rows - run.monitor.steps
             self._are_moderate = are_moderate.unchecked(X, y)
             self._gather = gather.unchecked((X,), (y, NO_VALUES), *self._sums)
-        # Copying a record field by field would be slow.
-        self._pieces = [(array.view(float), ...) for array in state]
+        self._bytes = [array.view(np.uint8).data.cast("B") for array in state]
 
     @staticmethod
     def suits(model: Model, batch: Batch) -> bool:
@@ -85,22 +91,24 @@ class Shortcut:
         matrix, feed = (X,), (NO_ORDER, y, NO_VALUES)
         with model.lock:
             # A kernel checks a row before it changes anything, so one needs no undoing.
-            undo = size > 1 and restorer(self._pieces)
+            before = size > 1 and [*map(memoryview.tobytes, self._bytes)]
             model.cached, self._room = None, self._room - size
             try:
                 if step and step(matrix, feed, NO_LOG, self._state, 0, size)[1] != DONE:
-                    if undo:
-                        undo()
+                    self._restore(before)
                     return False
                 if summary:
                     self._gather(matrix, (y, NO_VALUES), *self._sums)
             except BaseException:  # Ctrl-C between the two calls must not part them
-                if undo:
-                    undo()
-                elif summary and summary.rows - self._monitor.steps < self._lead:
+                self._restore(before)
+                if summary and summary.rows - self._monitor.steps < self._lead:
                     self._gather(matrix, (y, NO_VALUES), *self._sums)
                 raise
         return True
+
+    def _restore(self, before: Any) -> None:
+        for memory, content in zip(self._bytes, before or (), strict=False):
+            memory[:] = content
 
 
 def _doubles(values: Any) -> Any:
@@ -109,7 +117,5 @@ def _doubles(values: Any) -> Any:
         if type(values) is not list or len(values) > _SHORT_LIST or has_masked(values):
             return NO_VALUES
         values = np.asarray(values)
-    if values.dtype is _DOUBLE and values.flags.carray:
-        return values
     is_usable = values.dtype.kind in REAL_KINDS and values.size <= _MOST_ENTRIES
     return np.array(values, _DOUBLE, order="C") if is_usable else NO_VALUES

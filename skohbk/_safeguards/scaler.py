@@ -167,10 +167,11 @@ class Scaler(Part):
     def freeze(self, moments: Moments, alpha: float) -> Floats:
         """Centre and scale by `moments`; return how far each metric has fallen."""
         used, weight = moments.mean.size, moments.weight
-        # One more column, of zeros, stands for the sparse ones that are yet to turn up.
-        extended = moments.of_columns(lambda values: np.append(values, 0.0))
-        metric = metric_for(extended, bool(self.is_sparse), alpha / weight)
-        metric, self.newcomer_metric = metric[:-1], metric[-1]
+        columns = moments
+        if self.is_sparse:  # one more, of zeros, stands for those yet to turn up
+            columns = moments.of_columns(lambda values: np.append(values, 0.0))
+        metric = metric_for(columns, bool(self.is_sparse), alpha / weight)
+        metric, self.newcomer_metric = metric[:used], metric[-1]
         kept: Floats = np.minimum(metric / self.metric[:used], 1.0)
         self.centre[:used], self.metric[:used] = moments.mean, metric
         self.centre_norm = float(moments.mean @ (metric * moments.mean))

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before NumPy loads. Idle threads spin, and take the cores from the other test workers.
@@ -8,11 +9,18 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+# The libraries and the compiler make millions of objects, and next to no garbage.
+gc.set_threshold(200_000)
+
 # No deadline: the first example may have to compile a kernel.
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

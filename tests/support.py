@@ -1,7 +1,12 @@
 """Independent truths and data for the tests."""
 
+import contextlib
+import io
 import pickle
+import runpy
 from itertools import pairwise
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,6 +14,7 @@ import scipy.sparse
 
 from skohbk import OHBKRegressor
 
+ROOT = Path(__file__).parents[1]
 PLAIN = {"precondition": False, "average": False, "fit_intercept": False}
 
 # One set of parameters for each path through the solver.
@@ -109,6 +115,18 @@ def feed(model, X, y, cuts, weights=None):
         extra = {} if weights is None else {"sample_weight": weights[start:stop]}
         model.partial_fit(X[start:stop], y[start:stop], **extra)
     return model
+
+
+def run_example(name, folder, *arguments):
+    """Run a script of `examples` in a folder, and return what it prints."""
+    script = str(ROOT / "examples" / f"{name}.py")
+    with (
+        patch("sys.argv", [script, *arguments]),
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+    ):
+        runpy.run_path(script, run_name="__main__")
+    return printed.getvalue()
 
 
 def snapshot(model):

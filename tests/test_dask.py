@@ -1,29 +1,25 @@
-"""skohbk.dask, on threads and on a cluster of two processes that the tests start."""
+"""skohbk.dask on threads. `test_processes` has it on a cluster."""
 
-import os
-import subprocess
-import sys
 import tracemalloc
 from itertools import pairwise
 
 import dask
 import dask.array as da
 import dask.dataframe as dd
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 from dask.callbacks import Callback
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, Ridge
 
 import skohbk.dask
 from benchmarks.tables import real_tables
-from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
+from skohbk import OHBKRecovery, OHBKRegressor
 
+from .lazy import chunked, each_way, frame, series
 from .support import (
     MODES,
     algorithm_1,
@@ -37,21 +33,6 @@ from .support import (
     uniform,
     with_ones,
 )
-
-each_way = pytest.mark.parametrize("parallel", [False, True])
-
-
-def chunked(X, y, rows):
-    return da.from_array(X, (rows, -1)), da.from_array(y, (rows, *y.shape[1:]))
-
-
-def series(y, npartitions):
-    return dd.from_pandas(pd.Series(y), npartitions=npartitions)
-
-
-def frame(X, npartitions):
-    return dd.from_pandas(pd.DataFrame(X), npartitions=npartitions)
-
 
 LAYOUTS = {
     "same chunks": lambda X, y: chunked(X, y, 130),
@@ -334,76 +315,3 @@ def test_predict_is_lazy():
     assert predictions.chunks == ((5, 5),)
     with pytest.raises(OSError, match="read"):
         predictions.compute()
-
-
-def test_missing_extras_are_named():
-    code = """
-import sys
-sys.modules["dask"] = sys.modules["matplotlib"] = None
-for module in ("skohbk.dask", "skohbk.plotting"):
-    try:
-        __import__(module)
-    except ImportError as error:
-        print(error)
-"""
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True)
-    assert b"skohbk[dask]" in result.stdout
-    assert b"skohbk[plot]" in result.stdout
-
-
-@pytest.fixture(scope="module")
-def client():  # the tests that use it come last
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        yield client
-
-
-@each_way
-def test_killing_a_worker_changes_nothing(client, parallel, tmp_path):
-    X, y = raw_table(6000)
-    lazy_X, lazy_y = chunked(X, y, 500)
-    marker, test_process = tmp_path / "killed", os.getpid()
-
-    def read(block, block_id=None):
-        assert os.getpid() != test_process
-        if block_id[0] == 7 and not marker.exists():
-            marker.touch()
-            os._exit(1)
-        return block
-
-    model, options = (
-        OHBKRegressor(exact=False, random_state=0),
-        {"parallel": parallel, "n_rounds": 2},
-    )
-    fatal_X = lazy_X.map_blocks(read, meta=X[:0])
-    survivor = skohbk.dask.fit(model, fatal_X, lazy_y, **options)
-    assert marker.exists()
-    with dask.config.set(scheduler="sync"):
-        expected = skohbk.dask.fit(model, lazy_X, lazy_y, **options)
-    assert_array_equal(parameters_of(survivor), parameters_of(expected))
-
-
-def test_search_visits_the_partitions(client):
-    X, y, _ = uniform(3000, 30)
-    search = MomentumSearchCV(plain())
-    lazy_X, lazy_y = frame(X, 5), series(y, 5)
-    fitted = skohbk.dask.fit(search, lazy_X, lazy_y)
-    with pytest.raises(TypeError, match="parallel=False"):
-        skohbk.dask.fit(search, lazy_X, lazy_y, parallel=True)
-    assert fitted.best_score_ == search.partial_fit(X, y).best_score_
-    assert_array_equal(skohbk.dask.predict(fitted, lazy_X).compute(), search.predict(X))
-
-
-@pytest.mark.parametrize("verbose", [0, 1])
-def test_search_under_joblibs_dask_backend(client, verbose):
-    X, y, _ = uniform(3000, 30)
-    search = MomentumSearchCV(plain(), random_state=0, verbose=verbose)
-    expected = search.fit(X, y).cv_results_["mean_test_score"]
-    with joblib.parallel_config(backend="dask"):
-        search.set_params(n_jobs=2).fit(X, y)
-        assert_array_equal(search.cv_results_["mean_test_score"], expected)
-        search.set_params(scoring=lambda model, X, y: os.getpid()).fit(X, y)
-    assert search.cv_results_["split0_test_score"][0] in client.run(os.getpid).values()

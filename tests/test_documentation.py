@@ -3,8 +3,6 @@
 import inspect
 import re
 import runpy
-import sys
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,11 +14,13 @@ import skohbk.datasets
 import skohbk.plotting
 import skohbk.theory
 
-ROOT = Path(__file__).parents[1]
+from .support import ROOT, run_example
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SMALLER = {"dask_parquet": ["--files", "4"], "tomography": ["64"]}
+# The one that starts a cluster is in test_processes.py.
+EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"dask_parquet"})
+SMALLER = {"tomography": ["64"]}
 OUTPUTS = {
-    "dask_parquet": r"parallel=True: 200,000 rows .* error 0\.0",
     "demo": r"beta = 0\.0: \d\.\de-03(.|\n)*beta = 0\.5: \d\.\de-05",
     "echo_canceller": r"-(1[6-9]|2\d) dB\nhalflife=2500 +misalignment -3",
     "grid_search": r"beta = 0\.[345] converged",
@@ -51,16 +51,11 @@ def test_public_names_are_documented(module):
         assert ">>>" in inspect.getdoc(getattr(module, name))
 
 
-@pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.stem
-)
-def test_example(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [str(script), *SMALLER.get(script.stem, [])])
-    runpy.run_path(str(script), run_name="__main__")
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, tmp_path):
+    printed = run_example(name, tmp_path, *SMALLER.get(name, []))
     plt.close("all")
-    printed = capsys.readouterr().out
-    assert re.search(OUTPUTS[script.stem], printed)
+    assert re.search(OUTPUTS[name], printed)
     for picture in re.findall(r"\w+\.png", printed):
         assert (tmp_path / picture).stat().st_size > 10_000
 

@@ -74,13 +74,28 @@ def test_duplicate_unsorted_and_empty_rows():
     assert X.indices.tolist() == arrays[1]
 
 
+@pytest.fixture(scope="module", params=[30, 100, 5000])
+def cut_stream(request):
+    """Rows, and the same in batches of two sizes. Slicing is slow."""
+    X, y, _ = sparse(2000, request.param, 4, noise=1.0)
+    return (
+        X,
+        y,
+        [
+            [(X[k : k + size], y[k : k + size]) for k in range(0, 2000, size)]
+            for size in (1, 37)
+        ],
+    )
+
+
 @each_mode
-@pytest.mark.parametrize("n_features", [30, 100, 5000])
-def test_batch_boundaries_change_nothing(mode, n_features):
-    X, y, _ = sparse(2000, n_features, 4, noise=1.0)
+def test_batch_boundaries_change_nothing(mode, cut_stream):
+    X, y, cuts = cut_stream
     whole = OHBKRegressor(**mode).partial_fit(X, y)
-    for size in (1, 37):
-        pieces = feed(OHBKRegressor(**mode), X, y, size)
+    for batches in cuts:
+        pieces = OHBKRegressor(**mode)
+        for batch in batches:
+            pieces.partial_fit(*batch)
         assert_array_equal(parameters_of(pieces), parameters_of(whole))
 
 

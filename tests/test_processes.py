@@ -1,0 +1,175 @@
+"""What takes other processes: the compile cache, missing extras, and clusters."""
+
+import importlib
+import io
+import multiprocessing
+import os
+import re
+import shutil
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import dask
+import joblib
+import numba
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+
+import skohbk.dask
+from skohbk import MomentumSearchCV, OHBKRegressor
+
+from .lazy import chunked, each_way, frame, series
+from .support import parameters_of, plain, raw_table, run_example, uniform
+
+METHOD = "spawn" if sys.platform == "win32" else "forkserver"
+
+
+def start(function, *arguments):
+    """Call a function in a new process, and return its future."""
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context(METHOD))
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_starts():
+    multiprocessing.set_forkserver_preload(["tests.preloaded"])
+    start(os.getpid).result()  # before Dask names modules of its own
+    with dask.config.set({"distributed.worker.multiprocessing-method": METHOD}):
+        yield
+
+
+@pytest.fixture
+def package(tmp_path):
+    """A copy of the package, under a name that no process has imported."""
+    source, copy = Path(skohbk.__file__).parent, tmp_path / "skohbk_copy"
+    shutil.copytree(source, copy, ignore=shutil.ignore_patterns("__pycache__"))
+    (copy / "__init__.py").write_text("")
+    return copy
+
+
+def call_a_kernel(package, variables):
+    """Return the result, and whether the process said that it was compiling."""
+    os.environ.pop("NUMBA_CACHE_DIR", None)
+    os.environ.update(variables)
+    numba.config.reload_config()
+    sys.path.insert(0, str(package.parent))
+    sys.stderr = io.StringIO()
+    # The smallest kernel that uses a helper from another file.
+    kernel = importlib.import_module(f"{package.name}._kernels.products").are_moderate
+    return kernel(
+        np.full((1, 1), 1e100), np.ones(1)
+    ), "compiling" in sys.stderr.getvalue()
+
+
+def run(package, **variables):
+    return start(call_a_kernel, package, variables).result()
+
+
+def test_runs_where_no_cache_folder_can_be_made(package):
+    # Files in the way of the folders stop even root, whom permissions do not.
+    blocker = package / "_kernels" / "__pycache__"
+    blocker.touch()
+    places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
+    assert run(package, **places) == (True, True)
+    assert not list(package.parent.rglob("*.nbi"))
+
+
+def test_cache_survives_a_race_damage_and_an_upgrade(package):
+    racers = [start(call_a_kernel, package, {}) for _ in range(2)]
+    assert [racer.result()[0] for racer in racers] == [True] * 2
+    assert run(package) == (True, False)
+    for pattern in ("*.nbc", "*.nbi"):
+        [file] = package.rglob(pattern)
+        file.write_bytes(file.read_bytes()[:40])
+        assert run(package) == (True, True)
+    assert run(package) == (True, False)
+    helper = package / "_kernels" / "step.py"
+    helper.write_text(helper.read_text().replace("SQUARE = 1e280", "SQUARE = 1e80"))
+    assert run(package) == (False, True)
+
+
+def test_disabled_jit_is_explained(package):
+    with pytest.raises(RuntimeError, match="cannot run under NUMBA_DISABLE_JIT=1"):
+        run(package, NUMBA_DISABLE_JIT="1")
+
+
+def import_without_extras(module):
+    for name in list(sys.modules):
+        if name.split(".")[0] in ("skohbk", "dask", "matplotlib"):
+            del sys.modules[name]
+    sys.modules["dask"] = sys.modules["matplotlib"] = None
+    importlib.import_module(module)
+
+
+@pytest.mark.parametrize(("module", "extra"), [("dask", "dask"), ("plotting", "plot")])
+def test_missing_extras_are_named(module, extra):
+    with pytest.raises(ImportError, match=re.escape(f"skohbk[{extra}]")):
+        start(import_without_extras, f"skohbk.{module}").result()
+
+
+def test_parquet_example(tmp_path):
+    printed = run_example("dask_parquet", tmp_path, "--files", "4")
+    assert re.search(r"parallel=True: 200,000 rows .* error 0\.0", printed)
+
+
+@pytest.fixture(scope="module")
+def client():  # the tests that use it come last
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 60}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@each_way
+def test_killing_a_worker_changes_nothing(client, parallel, tmp_path):
+    X, y = raw_table(6000)
+    lazy_X, lazy_y = chunked(X, y, 500)
+    marker, test_process = tmp_path / "killed", os.getpid()
+
+    def read(block, block_id=None):
+        assert os.getpid() != test_process
+        if block_id[0] == 7 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return block
+
+    model, options = (
+        OHBKRegressor(exact=False, random_state=0),
+        {"parallel": parallel, "n_rounds": 2},
+    )
+    fatal_X = lazy_X.map_blocks(read, meta=X[:0])
+    survivor = skohbk.dask.fit(model, fatal_X, lazy_y, **options)
+    assert marker.exists()
+    with dask.config.set(scheduler="sync"):
+        expected = skohbk.dask.fit(model, lazy_X, lazy_y, **options)
+    assert_array_equal(parameters_of(survivor), parameters_of(expected))
+
+
+def test_search_visits_the_partitions(client):
+    X, y, _ = uniform(3000, 30)
+    search = MomentumSearchCV(plain())
+    lazy_X, lazy_y = frame(X, 5), series(y, 5)
+    fitted = skohbk.dask.fit(search, lazy_X, lazy_y)
+    with pytest.raises(TypeError, match="parallel=False"):
+        skohbk.dask.fit(search, lazy_X, lazy_y, parallel=True)
+    assert fitted.best_score_ == search.partial_fit(X, y).best_score_
+    assert_array_equal(skohbk.dask.predict(fitted, lazy_X).compute(), search.predict(X))
+
+
+@pytest.mark.parametrize("verbose", [0, 1])
+def test_search_under_joblibs_dask_backend(client, verbose):
+    X, y, _ = uniform(3000, 30)
+    search = MomentumSearchCV(plain(), random_state=0, verbose=verbose)
+    expected = search.fit(X, y).cv_results_["mean_test_score"]
+    with joblib.parallel_config(backend="dask"):
+        search.set_params(n_jobs=2).fit(X, y)
+        assert_array_equal(search.cv_results_["mean_test_score"], expected)
+        search.set_params(scoring=lambda model, X, y: os.getpid()).fit(X, y)
+    assert search.cv_results_["split0_test_score"][0] in client.run(os.getpid).values()

@@ -1,4 +1,4 @@
-"""What takes other processes: the compile cache, missing extras, and clusters."""
+"""What takes other processes: the compile cache, missing extras, jobs and Dask."""
 
 import importlib
 import io
@@ -16,7 +16,12 @@ import numba
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from joblib.externals.loky.backend.context import set_start_method
 from numpy.testing import assert_array_equal
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import skohbk.dask
 from skohbk import MomentumSearchCV, OHBKRegressor
@@ -38,6 +43,7 @@ def start(function, *arguments):
 @pytest.fixture(scope="module", autouse=True)
 def quick_starts():
     multiprocessing.set_forkserver_preload(["tests.preloaded"])
+    set_start_method(METHOD)  # for joblib
     start(os.getpid).result()  # before Dask names modules of its own
     with dask.config.set({"distributed.worker.multiprocessing-method": METHOD}):
         yield
@@ -61,9 +67,8 @@ def call_a_kernel(package, variables):
     sys.stderr = io.StringIO()
     # The smallest kernel that uses a helper from another file.
     kernel = importlib.import_module(f"{package.name}._kernels.products").are_moderate
-    return kernel(
-        np.full((1, 1), 1e100), np.ones(1)
-    ), "compiling" in sys.stderr.getvalue()
+    result = kernel(np.full((1, 1), 1e100), np.ones(1))
+    return result, "compiling" in sys.stderr.getvalue()
 
 
 def run(package, **variables):
@@ -110,6 +115,17 @@ def import_without_extras(module):
 def test_missing_extras_are_named(module, extra):
     with pytest.raises(ImportError, match=re.escape(f"skohbk[{extra}]")):
         start(import_without_extras, f"skohbk.{module}").result()
+
+
+def test_in_a_parallel_grid_search_over_meta_estimators():
+    X, y = raw_table(30_000)  # large enough for joblib to pass it as a memory map
+    model = TransformedTargetRegressor(
+        make_pipeline(StandardScaler(), OHBKRegressor(random_state=0)),
+        transformer=StandardScaler(),
+    )
+    grid = {"regressor__ohbkregressor__beta": [0.0, 0.3]}
+    search = GridSearchCV(model, grid, cv=2, n_jobs=2, error_score="raise").fit(X, y)
+    assert search.best_score_ > 0.5
 
 
 def test_parquet_example(tmp_path):

@@ -33,7 +33,8 @@ each_wrapper = pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
 @pytest.mark.parametrize("n_rows", [4000, 40_000])
 @pytest.mark.parametrize("seed", range(2))
 def test_picks_the_fastest_momentum(wrap, n_rows, seed):
-    search = MomentumSearchCV(wrap(plain()), random_state=seed)
+    folds = 5 if n_rows < 10_000 else 2
+    search = MomentumSearchCV(wrap(plain()), cv=folds, random_state=seed)
     assert 0.3 <= search.fit(*uniform(n_rows, 50, seed=seed)[:2]).best_beta_ <= 0.5
     assert search.fit(*gaussian(n_rows, 50, seed=seed)[:2]).best_beta_ <= 0.2
 

@@ -67,6 +67,13 @@ def test_equals_a_loop(make, name):
     assert_array_equal(model.coef_, looped.coef_)
 
 
+@pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
+def test_one_row_at_a_time_equals_a_batch(make):
+    (X, y), model = raw_table(150, 3), make()
+    singly = [model.predict_then_fit(X[k : k + 1], y[k : k + 1]) for k in range(150)]
+    assert_allclose(np.ravel(singly), make().predict_then_fit(X, y), 1e-7, 1e-7)
+
+
 def test_goes_on_from_fit_and_fails_whole():
     X, y = raw_table(300)
     model = OHBKRegressor().fit(X[:200], y[:200])

@@ -38,6 +38,32 @@ def test_is_algorithm_1(n_rows, n_features, beta, relaxation, noise):
     assert (model.intercept_, model.n_samples_seen_, model.n_iter_) == (0, n_rows, 1)
 
 
+@each_mode
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("n_features", range(1, 6))
+def test_nothing_beside_the_rows_is_read(mode, dtype, n_features):
+    # Kernels read four values at a time, whatever the width.
+    X, y, _ = gaussian(200, n_features, noise=1.0)
+    X, results = X.astype(dtype), []
+    for beside in (0.0, np.nan):
+        rows, targets = (
+            np.pad(a.ravel(), 4, constant_values=beside)[4:-4].reshape(a.shape)
+            for a in (X, y)
+        )
+        model = OHBKRegressor(**mode).partial_fit(rows, targets)
+        results.append(model.predict(rows))
+    assert np.isfinite(results).all()
+    assert_array_equal(*results)
+
+
+def test_idle_velocity_does_not_linger_among_the_slow_subnormal_numbers():
+    X, y, _ = uniform(9000, 2)
+    X[5:, 0] = 0.0
+    model = plain(0.9, relaxation=0.1).partial_fit(X, y)
+    [run] = model.__getstate__()["_model"]["runs"]
+    assert run["step"]["table"][1, 0] == 0.0
+
+
 def test_intercept_is_a_column_of_ones():
     X, y, _ = uniform(200, 7)
     model = plain(fit_intercept=True).partial_fit(X, y + 3)

@@ -32,7 +32,7 @@ _FIRM_PIVOT, _NEW_DIRECTION = 1e-9, 1e-22
 
 
 @Kernel
-def solve_if_firm(state: Out, scratch: Out, alpha: float, has_intercept: int) -> float:
+def solve_if_firm(state: Out, scratch: Out) -> float:
     """Do `solve` in the features' own order, unless one nearly depends on others.
 
     Return the least share of a feature that those before it leave over, or else zero.
@@ -40,11 +40,11 @@ def solve_if_firm(state: Out, scratch: Out, alpha: float, has_intercept: int) ->
     summary, moments, products = state[0][0], state[1], state[2]
     factor, _, work, vectors = scratch
     (n, width), least = factor.shape, 1.0
-    uncentring = 0.0 if has_intercept else summary.weight
+    uncentring = 0.0 if summary.has_intercept else summary.weight
     for j in range(width):
         work[LEFT, j] = moments[2, j] + uncentring * moments[0, j] * moments[0, j]
     for i in range(n):
-        mean, ridge, begin = moments[0, i], alpha * summary.unit, i - i % LANES
+        mean, ridge, begin = moments[0, i], summary.alpha * summary.unit, i - i % LANES
         pivot, jitter = work[LEFT, i] + ridge, _JITTER * mean / _FIRM_PIVOT**0.5
         scale = moments[2, i] + ridge + uncentring * mean * mean
         scale += summary.weight * jitter * jitter
@@ -69,32 +69,32 @@ def solve_if_firm(state: Out, scratch: Out, alpha: float, has_intercept: int) ->
             vectors[t, j] = 0.0
         for i in range(n - 1, -1, -1):
             vectors[t, i] = factor[i, n + t] - _dot(factor[i], vectors[t])
-    _describe(state, scratch, has_intercept)
+    _describe(state, scratch)
     return least
 
 
 @helper
-def _describe(state: Any, scratch: Any, has_intercept: int) -> None:
+def _describe(state: Any, scratch: Any) -> None:
     summary, moments, n = state[0][0], state[1], len(scratch[0])
     work, vectors = scratch[2:]
     weight = summary.weight if summary.weight else 1.0
     for t in range(len(vectors) - n):
         intercept = moments[0, n + t] - _dot(moments[0], vectors[t])
-        vectors[t, n] = intercept if has_intercept else 0.0
+        vectors[t, n] = intercept if summary.has_intercept else 0.0
         vectors[t, n + 1] = work[LEFT, n + t] / weight
         vectors[t, n + 2] = moments[2, n + t] / weight
 
 
 @Kernel
-def solve(state: Out, scratch: Out, alpha: float, has_intercept: int) -> int:
+def solve(state: Out, scratch: Out) -> int:
     """Return the rank, and put each target's solution in a row of `vectors`.
 
     After the coefficients come the intercept, and the mean squares of the residuals and
     of the centred targets.
     """
-    rank = factorise(state, scratch, alpha, has_intercept)
+    rank = factorise(state, scratch)
     substitute(scratch, rank)
-    _describe(state, scratch, has_intercept)
+    _describe(state, scratch)
     return rank
 
 
@@ -107,11 +107,11 @@ def _floor(summary: Any, moments: Any, j: int, ridge: float) -> float:
 
 
 @subroutine
-def factorise(state: Any, scratch: Any, alpha: float, has_intercept: int) -> int:
+def factorise(state: Any, scratch: Any) -> int:
     """Factorise, with the ridge penalty, and return the rank."""
     summary, moments, products = state[0][0], state[1], state[2]
     factor, chosen, work, _ = scratch
-    n, width, ridge = len(factor), factor.shape[1], alpha * summary.unit
+    n, width, ridge = len(factor), factor.shape[1], summary.alpha * summary.unit
     pivots, left, scale, row = work[PIVOTS], work[LEFT], work[SCALE], work[ROW]
     for j in range(width):
         left[j] = scale[j] = moments[2, j] + (ridge if j < n else 0.0)
@@ -141,7 +141,7 @@ def factorise(state: Any, scratch: Any, alpha: float, has_intercept: int) -> int
         rank += 1
         while first < n and left[first] == _CHOSEN:
             first += 1
-    if not has_intercept:
+    if not summary.has_intercept:
         rank = _add_mean(summary, moments, scratch, rank, ridge)
     return rank
 
@@ -247,9 +247,7 @@ def substitute(scratch: Any, rank: int) -> None:
 
 
 @Kernel
-def predict_and_gather(
-    matrix: Stored, feed: In, log: Out, room: Out, alpha: float, has_intercept: int
-) -> None:
+def predict_and_gather(matrix: Stored, feed: In, log: Out, room: Out) -> None:
     """Add rows one by one, and log what the solution was just before each.
 
     ``log[row, target]`` gets the prediction, then the mean squares of the residuals and
@@ -265,21 +263,23 @@ def predict_and_gather(
     for i in range(len(X)):
         is_fresh = not is_firm
         weight = summary.unit * summary.growth * (weights[i] if weights.size else 1.0)
-        if has_intercept:
+        if summary.has_intercept:
             weight *= summary.weight / (summary.weight + weight)
         while True:
             if is_fresh:
-                rank = factorise(state, scratch, alpha, has_intercept)
+                rank = factorise(state, scratch)
                 substitute(scratch, rank)
                 is_firm = _is_firm(chosen, rank, work)
                 # A penalty that does not fade with the rows is no update of rank one.
-                is_firm = is_firm and (alpha == 0.0 or summary.growth == 1.0)
+                is_firm = is_firm and (summary.alpha == 0.0 or summary.growth == 1.0)
             for j in range(row.size):
                 value = X[i, j] if j < n else Y[i, j - n] if j < n + Y.shape[1] else 0.0
                 centred = (value - moments[0, j]) - moments[1, j]
-                row[j] = centred if has_intercept else value
+                row[j] = centred if summary.has_intercept else value
             for t in range(Y.shape[1]):
-                log[i, t, 0] = has_intercept * moments[0, n + t] + _dot(row, vectors[t])
+                log[i, t, 0] = summary.has_intercept * moments[0, n + t] + _dot(
+                    row, vectors[t]
+                )
                 log[i, t, 1] = work[LEFT, n + t] / summary.weight
                 log[i, t, 2] = moments[2, n + t] / summary.weight
                 log[i, t, 3] = moments[0, n + t]

@@ -127,7 +127,11 @@ class GuardedStep(Part):
         self.offset += float(self.scaler.centre @ self.coef)
 
     def refresh(
-        self, moments: Moments | None, alpha: float, steps: float, is_new: bool = False
+        self,
+        moments: Moments | None,
+        settings: Settings,
+        steps: float,
+        is_new: bool = False,
     ) -> None:
         """Take the centre and scales from packed `moments`.
 
@@ -138,7 +142,7 @@ class GuardedStep(Part):
             coef, intercept = self.iterate(self.columns)
             # A tracker must not keep sums that it could not vet.
             is_doubtful = not averager.is_on and (is_new or scaler.lost_columns().any())
-            kept = scaler.freeze(moments, alpha) * (not is_new)
+            kept = scaler.freeze(moments, settings.alpha) * (not is_new)
             averager.discount_columns(kept)
             least = float(kept.min(initial=1.0))
             self.load_sum *= least**2  # loads are weighted by themselves
@@ -171,10 +175,15 @@ class GuardedStep(Part):
             elapsed = (steps - self.refreshed_at) / settings.halflife
             rows = moments.rows * 0.5 ** (elapsed / _SCALE_MEMORY)
             moments = moments.worth_at_most(max(rows, SURVEY_ROWS))
-        self.refresh(moments, settings.alpha, steps, not self.scaler.is_frozen)
+        self.refresh(moments, settings, steps, not self.scaler.is_frozen)
 
     def absorb_surprise(
-        self, entries: Any, target: float, weight: float, alpha: float, steps: float
+        self,
+        entries: Any,
+        target: float,
+        weight: float,
+        settings: Settings,
+        steps: float,
     ) -> None:
         """Refresh for a row far outside the scales, given as its columns and values."""
         mean, variance, density = np.zeros((3, self.used))
@@ -193,7 +202,7 @@ class GuardedStep(Part):
             gap = np.clip(row.mean - before.mean, -reach, reach)
             row = row._replace(mean=before.mean + gap)
         scaler.surprised_at, scaler.row_is_known = steps, True
-        self.refresh(pool(before, row), alpha, steps)
+        self.refresh(pool(before, row), settings, steps)
 
     def end_window(self, monitor: Monitor, is_progressing: bool) -> None:
         """Let the average keep up with an iterate that is still converging."""

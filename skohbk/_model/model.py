@@ -55,8 +55,7 @@ class Model:
         self.bare_row = None if schema.feature_names or schema.target_shape else (1, n)
         self.summary: Summary | None = None
         if settings.keeps_summary(n) and summarise:
-            self.summary = Summary(n, schema.n_targets)
-            self.summary.set_halflife(settings.halflife)
+            self.summary = Summary(n, schema.n_targets, settings)
         is_sparse = is_sparse and not self.takes_dense_rows
         kind = RecoveryRun if isinstance(settings, RecoverySettings) else RegressionRun
         starts: Sequence[Any] = origins or [None] * schema.n_targets
@@ -146,9 +145,7 @@ class Model:
 
     def solve(self) -> Any:
         """Return the summary's `Solution`, or None if there are no rows in one."""
-        if not (self.summary and self.summary.rows):
-            return None
-        return self.summary.solve(self.settings.alpha, self.settings.fit_intercept)
+        return self.summary.solve() if self.summary and self.summary.rows else None
 
     def predict(self, rows: Rows, order: Indices | None = None) -> Floats:
         """Return a row for each target, of predictions for the rows in `order`, or all.
@@ -199,7 +196,7 @@ class Model:
         for run in model.runs:
             run.configure(settings)
         if summary and published:
-            summary.set_halflife(settings.halflife)
+            summary.configure(settings)
             if not (keeps and model._summary_rules()):
                 model._hand_over(published, every_target=not keeps)
             elif model.is_stepping:
@@ -261,13 +258,11 @@ class Model:
         """Add a block to the summary, if any; return its log if asked to `predict`."""
         if self.summary is None:
             return None
-        rows = block.arrays[0], *batch.feed(block)[1:]
-        log = self.cached = None
-        if predict:
-            problem = self.settings.alpha, self.settings.fit_intercept
-            log = self.summary.predict_and_add(*rows, *problem)
-        else:
-            self.summary.add(*rows)
+        self.cached, add = (
+            None,
+            self.summary.predict_and_add if predict else self.summary.add,
+        )
+        log = add(block.arrays[0], *batch.feed(block)[1:])
         if not self.summary.is_in_range():
             batch.require_finite()
             if not self.is_stepping:
@@ -332,7 +327,8 @@ class Model:
         for run, values in zip(model.runs, saved["runs"], strict=True):
             run.load(values)
         if saved["summary"]:
-            model.summary = Summary(n, schema.n_targets).load(saved["summary"])
+            model.summary = Summary(n, schema.n_targets, settings)
+            model.summary.load(model.summary.save() | saved["summary"])
             require_intact(model.summary.room >= 1, "the summary's count of rows")
         model.paused_at = saved["paused_at"]
         if saved["pinned"]:

@@ -43,7 +43,7 @@ def _learn_head(model: "Model", batch: Batch, block: Block, out: Floats) -> Bloc
     summary, traced, rest = model.summary, [], block._replace(size=0)
     if summary and model.is_stepping:
         # The paper's iterate is published for as long as it gains on all the rows.
-        before = summary.solve(0.0, model.settings.fit_intercept)
+        before = summary.solve()
         fits = choice.fits_exactly(before)
         traced = [k for k, mode in enumerate(model.modes) if mode == PLAIN and fits[k]]
     if traced:

@@ -51,7 +51,7 @@ class RegressionRun(Run):
         if why == SURPRISE:
             weight = feed[2][position] if feed[2].size else 1.0
             row = block.row(position), feed[1][position], weight
-            self.step.absorb_surprise(*row, self.settings.alpha, self.monitor.steps)
+            self.step.absorb_surprise(*row, self.settings, self.monitor.steps)
             return
         if self.mode != PLAIN:  # it has no momentum to blame, so a square overflowed
             raise out_of_range()

@@ -25,8 +25,7 @@ def learn_together(
     teams: dict[Any, dict[int, Model]] = defaultdict(dict)
     for k, (model, own) in enumerate(zip(models, settings, strict=True)):
         model = model if own == model.settings else model.configured(own)
-        problem = own.halflife, own.alpha, own.fit_intercept
-        team = teams[model.summary and (model.summary.rows, problem)]
+        team = teams[model.summary and model.summary.numbers.tobytes()]
         team[k] = model.fork(next(iter(team.values())).summary if team else None)
         team[k].shares_summary = True
 

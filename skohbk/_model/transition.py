@@ -69,7 +69,7 @@ def make_step(
         calm = moments.rows if moments and knows_scales else 0
         step.scaler.surprised_at = steps - calm
         packed = moments and moments.of_columns(lambda values: values[step.columns])
-        step.refresh(packed, settings.alpha, steps, legacy.is_unscaled)
+        step.refresh(packed, settings, steps, legacy.is_unscaled)
         if knows_scales:  # so nothing in it is absurd
             step.place(*start)
     if average and mode.averaged and not (legacy.is_unscaled and mode.preconditioned):

@@ -15,6 +15,7 @@ from .._kernels import solve, summary
 from .._kernels.part import Part, aligned_zeros, whole
 from .._kernels.simd import LANES
 from .._kernels.step import SMALLEST_SQUARE, TINY
+from .._model.settings import Settings
 from .._types import Floats, Linear
 
 # Enough to pay for loading a tile; not 64, or the strips would collide in the cache.
@@ -65,19 +66,23 @@ class Summary(Part):
     unit: float = 1.0  # what the newest row's weight was multiplied by
     growth: float = 1.0  # of the unit, with each row
     fade_at: float = inf
+    alpha: float = 0.0  # these two say what to solve for, and leave the sums alone
+    has_intercept: float = 0.0
 
     arrays = ("moments", "products")
 
-    def __init__(self, n_features: int, n_targets: int) -> None:
+    def __init__(self, n_features: int, n_targets: int, settings: Settings) -> None:
         super().__init__()
         self.n_features, self.n_targets = n_features, n_targets
         width = whole(n_features + n_targets, LANES) + LANES
         self.moments = np.zeros((3, width))  # the mean, its remainder, and the squares
         self.products = np.zeros((whole(n_features, summary.TILE_ROWS), width))
+        self.configure(settings)
 
-    def set_halflife(self, halflife: float | None) -> None:
-        """Set how fast the rows from now on displace the earlier ones."""
-        growth = 2 ** (1 / halflife) if halflife else 1.0
+    def configure(self, settings: Settings) -> None:
+        """Take on the problem, and how fast later rows displace earlier ones."""
+        self.alpha, self.has_intercept = settings.alpha, settings.fit_intercept
+        growth = 2 ** (1 / settings.halflife) if settings.halflife else 1.0
         if growth != self.growth:
             self.growth = growth
             self._fade()
@@ -122,16 +127,12 @@ class Summary(Part):
         for rows, targets, shares in self._pieces(X, Y, weights):
             summary.gather((rows,), (targets.ravel(), shares), self.state, buffer)
 
-    def predict_and_add(
-        self, X: Floats, Y: Floats, weights: Floats, alpha: float, fit_intercept: bool
-    ) -> Floats:
+    def predict_and_add(self, X: Floats, Y: Floats, weights: Floats) -> Floats:
         """Do `add`, and return a log of the solution before each row, by target."""
-        log, room = (
-            np.empty((*Y.shape, 4)),
-            (self.state, self.buffer(1), self._scratch()),
-        )
+        log = np.empty((*Y.shape, 4))
+        room = self.state, self.buffer(1), self._scratch()
         for rows, *feed, out in self._pieces(X, Y, weights, log):
-            solve.predict_and_gather((rows,), (*feed,), out, room, alpha, fit_intercept)
+            solve.predict_and_gather((rows,), (*feed,), out, room)
         return log
 
     def _scratch(self) -> tuple[Floats, ...]:
@@ -140,14 +141,13 @@ class Summary(Part):
         work = np.empty((solve.WORK_ROWS, width))
         return factor, np.empty(n, np.int64), work, vectors
 
-    def solve(self, alpha: float, fit_intercept: bool) -> Solution:
+    def solve(self) -> Solution:
         """Return the ridge solution; of least norm in scaled columns, if not unique."""
         n, n_targets = self.n_features, self.n_targets
         scratch = factor, _, work, vectors = self._scratch()
-        problem = self.state, scratch, alpha, fit_intercept
         # The usual case takes a fraction of the time to compile.
-        independence = solve.solve_if_firm(*problem)
-        rank = n if independence else solve.solve(*problem)
+        independence = solve.solve_if_firm(self.state, scratch)
+        rank = n if independence else solve.solve(self.state, scratch)
         coef = vectors[:n_targets, :n].copy()
         intercept, misfit, variance = vectors[:n_targets, n : n + 3].T.tolist()
         mean = self.moments[0, : n + n_targets].copy()

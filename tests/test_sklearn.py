@@ -6,6 +6,8 @@ from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
 
 def expected_failures(estimator):
+    if isinstance(estimator, MomentumSearchCV):
+        return {}
     reason = "a weighted row takes one step, and a repeated row takes several"
     return {
         f"check_sample_weight_equivalence_on_{kind}_data": reason

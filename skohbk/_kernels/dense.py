@@ -96,7 +96,7 @@ def heavy_ball(
         following, upcoming = locate(X, order, position + (position + 1 < stop))
         dots = norms = wide(0.0)
         for j in range(0, row.size, LANES):
-            prefetch(X, upcoming + j)
+            prefetch(upcoming, j)
             a, next_a = padded(row, j), padded(following, j)
             velocity = fma(step, a, beta * load(v, j))
             coef = load(x, j) + velocity
@@ -109,15 +109,15 @@ def heavy_ball(
 
 
 @helper
-def locate(X: Floats, order: Indices, position: int) -> tuple[Floats, int]:
-    """Return a row, and the offset in X of what will be needed next."""
+def locate(X: Floats, order: Indices, position: int) -> tuple[Floats, Floats]:
+    """Return a row, and as much of X to prefetch, which may lie past its end."""
     n = X.shape[1]
     row, upcoming = position * n, position * n + READ_AHEAD
     if order.size:
         ahead = position + 1 + READ_AHEAD // (n + _SHORT_ROW)
         row, upcoming = order[position] * n, order[min(ahead, order.size - 1)] * n
         prefetch(X, upcoming + n - 1)
-    return view(X, row, n), upcoming
+    return view(X, row, n), view(X, upcoming, n)
 
 
 @helper

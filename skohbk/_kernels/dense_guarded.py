@@ -63,9 +63,11 @@ def project(
             shared.count_target(scaler, target, weight)
         weight *= is_new  # a known row is in the sums already
         following, upcoming = locate(X, order, min(position + stride, stop - 1))
+        if stride > 1:
+            upcoming = locate(X, order, min(position + 3 * stride, stop - 1))[0]
         sums = wide(0.0), wide(0.0), wide(0.0)
         for j in range(0, row.size, LANES):
-            prefetch(X, upcoming + j)
+            prefetch(upcoming, j)
             a, next_a = padded(row, j), padded(following, j)
             centre, metric = load(table[CENTRE], j), load(table[METRIC], j)
             centred = a - centre

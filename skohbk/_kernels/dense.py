@@ -95,7 +95,7 @@ def heavy_ball(
 
         following, upcoming = locate(X, order, position + (position + 1 < stop))
         dots = norms = wide(0.0)
-        for j in range(0, row.size, LANES):
+        for j in range(0, row.size, LANES):  # v = beta * v + step * a;  x = x + v
             prefetch(upcoming, j)
             a, next_a = padded(row, j), padded(following, j)
             velocity = fma(step, a, beta * load(v, j))
@@ -110,7 +110,7 @@ def heavy_ball(
 
 @helper
 def locate(X: Floats, order: Indices, position: int) -> tuple[Floats, Floats]:
-    """Return a row, and as much of X to prefetch, which may lie past its end."""
+    """Return a row, and what to prefetch meanwhile, which may lie outside X."""
     n = X.shape[1]
     row, upcoming = position * n, position * n + READ_AHEAD
     if order.size:
@@ -203,5 +203,8 @@ def _survey(row: Floats, target: float, weight: float, ball: Any, table: Any) ->
 
 @helper
 def _note_iterate(line: Floats, x: Floats, intercept: float) -> None:
-    for j in range(LOG_WIDTH, line.size):
-        line[j] = x[j - LOG_WIDTH] if j + 1 < line.size else intercept
+    """Fill what follows the log's usual columns, if anything does."""
+    if line.size > LOG_WIDTH:
+        for j in range(line.size - LOG_WIDTH - 1):
+            store(line, LOG_WIDTH + j, item(x, j))
+        line[-1] = intercept

@@ -60,11 +60,7 @@ def locate(matrix: Any, order: Indices, position: int) -> tuple[Any, Any, Any]:
         prefetch(indices, k)
     size = end - begin
     later = view(indices, min(soon, indices.size - size), size)
-    return (
-        view(data, begin, size),
-        view(indices, begin, size),
-        later,
-    )
+    return view(data, begin, size), view(indices, begin, size), later
 
 
 @Kernel
@@ -88,7 +84,7 @@ def heavy_ball(
             a, (at_rest, stored) = load(values, k), gather_pairs(table, columns, k)
             coef = fma(unspent, epochs.read_lanes(stored, epoch), at_rest)
             dots, norms = fma(a, coef, dots), fma(a, a, norms)
-        for k in range(uint64(full), uint64(values.size)):
+        for k in range(uint64(full), uint64(values.size)):  # quicker than `padded`
             entry, place = item(values, k), 2 * columns[k]
             velocity = epochs.read(table, place + 1, epoch)
             dot = fma(entry, fma(unspent, velocity, item(table, place)), dot)

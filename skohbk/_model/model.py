@@ -258,12 +258,10 @@ class Model:
         """Add a block to the summary, if any; return its log if asked to `predict`."""
         if self.summary is None:
             return None
-        self.cached, add = (
-            None,
-            self.summary.predict_and_add if predict else self.summary.add,
-        )
+        summary, self.cached = self.summary, None
+        add = summary.predict_and_add if predict else summary.add
         log = add(block.arrays[0], *batch.feed(block)[1:])
-        if not self.summary.is_in_range():
+        if not summary.is_in_range():
             batch.require_finite()
             if not self.is_stepping:
                 raise out_of_range()
@@ -328,6 +326,7 @@ class Model:
             run.load(values)
         if saved["summary"]:
             model.summary = Summary(n, schema.n_targets, settings)
+            # What it solves for follows from the settings, so a file may lack that.
             model.summary.load(model.summary.save() | saved["summary"])
             require_intact(model.summary.room >= 1, "the summary's count of rows")
         model.paused_at = saved["paused_at"]

@@ -21,9 +21,8 @@ _SHORT_LIST = 100
 
 @cache
 def _forward() -> Any:
-    return dense_forward.unchecked(
-        (np.empty((1, 1)),), NO_VALUES, NO_VALUES, 0.0, NO_VALUES
-    )
+    X = np.empty((1, 1))
+    return dense_forward.unchecked((X,), NO_VALUES, NO_VALUES, 0.0, NO_VALUES)
 
 
 def predict_one(model: Model, X: Any) -> Floats | None:
@@ -33,11 +32,8 @@ def predict_one(model: Model, X: Any) -> Floats | None:
     if X.dtype is not _DOUBLE or not X.flags.carray:
         X = _doubles(X)
     out, (coef, intercept) = np.empty(1), (model.cached or model.estimate()).models[0]
-    if (
-        X.size
-        and coef.flags.contiguous
-        and _forward()((X,), NO_VALUES, coef, intercept, out)
-    ):
+    is_readable = X.size and coef.flags.contiguous
+    if is_readable and _forward()((X,), NO_VALUES, coef, intercept, out):
         return model.settings.as_measured(out)
     return None
 

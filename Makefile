@@ -1,6 +1,7 @@
 # Each target sets up what it needs in $(VENV). Python 3.11 or later is required.
 PYTHON ?= python3
 VENV ?= .venv
+JOBS ?= 0
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench figures clean
@@ -9,8 +10,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
+# JOBS=2 waits less, but each process imports and compiles for itself.
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=loadfile
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

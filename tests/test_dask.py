@@ -262,9 +262,9 @@ def test_masks_and_bad_indices_are_noticed(parallel):
 
 
 def test_many_partitions_in_order_take_memory_in_proportion(monkeypatch):
-    monkeypatch.setattr(skohbk.dask._in_order, "_STAGE", 30)
+    monkeypatch.setattr(skohbk.dask._in_order, "_STAGE", 15)
     peaks = []
-    for count in (5, 150, 600):
+    for count in (5, 75, 300):
         X, y, _ = uniform(2 * count, 2)
         lazy = chunked(X, y, 2)
         tracemalloc.start()

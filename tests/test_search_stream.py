@@ -28,12 +28,12 @@ from .support import (
 @pytest.mark.parametrize("seed", range(3))
 def test_picks_the_fastest_momentum(n_rows, seed):
     X, y, _ = uniform(n_rows, 50, seed=seed)
-    search = feed(MomentumSearchCV(plain()), X, y, 100)
+    search = feed(MomentumSearchCV(plain()), X, y, n_rows // 40)
     assert 0.3 <= search.best_beta_ <= 0.5
     alone = plain(search.best_beta_).partial_fit(X, y)
     assert_array_equal(search.predict(X), alone.predict(X))
     X, y, _ = gaussian(n_rows, 50, seed=seed)
-    search = feed(MomentumSearchCV(plain()), X, y, 100)
+    search = feed(MomentumSearchCV(plain()), X, y, n_rows // 40)
     assert search.best_beta_ <= 0.2
     assert search.cv_results_["diverged"][6:].all()
 

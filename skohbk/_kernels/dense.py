@@ -94,18 +94,32 @@ def heavy_ball(
         ball.intercept += ball.velocity
 
         following, upcoming = locate(X, order, position + (position + 1 < stop))
-        dots = norms = wide(0.0)
-        for j in range(0, row.size, LANES):  # v = beta * v + step * a;  x = x + v
+        sums, full = (wide(0.0), wide(0.0)), row.size & -LANES
+        for j in range(0, full, LANES):
             prefetch(upcoming, j)
-            a, next_a = padded(row, j), padded(following, j)
-            velocity = fma(step, a, beta * load(v, j))
-            coef = load(x, j) + velocity
-            store(v, j, velocity)
-            store(x, j, coef)
-            dots, norms = fma(next_a, coef, dots), fma(next_a, next_a, norms)
-        row, dot, norm = following, total(dots), total(norms)
+            coef = _move(x, v, j, beta, step, load(row, j))
+            sums = _add_products(sums, load(following, j), coef)
+        if full < row.size:  # apart, since `padded` slows float32 rows by a tenth
+            coef = _move(x, v, full, beta, step, padded(row, full))
+            sums = _add_products(sums, padded(following, full), coef)
+        row, dot, norm = following, total(sums[0]), total(sums[1])
         count(monitor, target, residual)
     return stop, DONE
+
+
+@helper
+def _move(x: Floats, v: Floats, j: int, beta: float, step: float, a: Any) -> Any:
+    """Do ``v = beta * v + step * a;  x = x + v`` in four places, and return x there."""
+    velocity = fma(step, a, beta * load(v, j))
+    coef = load(x, j) + velocity
+    store(v, j, velocity)
+    store(x, j, coef)
+    return coef
+
+
+@helper
+def _add_products(sums: Any, a: Any, coef: Any) -> Any:
+    return sums[0] + a * coef, sums[1] + a * a  # each waits less than with `fma`
 
 
 @helper
@@ -123,11 +137,10 @@ def locate(X: Floats, order: Indices, position: int) -> tuple[Floats, Floats]:
 @helper
 def measure(row: Floats, x: Floats) -> tuple[float, float]:
     """Return the row's products with `x` and with itself."""
-    dots = norms = wide(0.0)
+    sums = wide(0.0), wide(0.0)
     for j in range(0, row.size, LANES):
-        a = padded(row, j)
-        dots, norms = fma(a, load(x, j), dots), fma(a, a, norms)
-    return total(dots), total(norms)
+        sums = _add_products(sums, padded(row, j), load(x, j))
+    return total(sums[0]), total(sums[1])
 
 
 @helper

@@ -277,9 +277,8 @@ def predict_and_gather(matrix: Stored, feed: In, log: Out, room: Out) -> None:
                 centred = (value - moments[0, j]) - moments[1, j]
                 row[j] = centred if summary.has_intercept else value
             for t in range(Y.shape[1]):
-                log[i, t, 0] = summary.has_intercept * moments[0, n + t] + _dot(
-                    row, vectors[t]
-                )
+                level = summary.has_intercept * moments[0, n + t]
+                log[i, t, 0] = level + _dot(row, vectors[t])
                 log[i, t, 1] = work[LEFT, n + t] / summary.weight
                 log[i, t, 2] = moments[2, n + t] / summary.weight
                 log[i, t, 3] = moments[0, n + t]

@@ -234,7 +234,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
             The predictions, in double precision.
         """
-        model = self._model or fitted_model(self)
+        model = fitted_model(self)
         if (out := predict_one(model, X)) is not None:
             return out
         rows = checks.as_rows(X)

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from sklearn.metrics import r2_score
+from sklearn.linear_model import LinearRegression
 
 from skohbk import OHBKRecovery, OHBKRegressor
 
@@ -78,14 +78,11 @@ def test_duplicate_unsorted_and_empty_rows():
 def cut_stream(request):
     """Rows, and the same in batches of two sizes. Slicing is slow."""
     X, y, _ = sparse(2000, request.param, 4, noise=1.0)
-    return (
-        X,
-        y,
-        [
-            [(X[k : k + size], y[k : k + size]) for k in range(0, 2000, size)]
-            for size in (1, 37)
-        ],
-    )
+    cuts = [
+        [(X[k : k + size], y[k : k + size]) for k in range(0, 2000, size)]
+        for size in (1, 37)
+    ]
+    return X, y, cuts
 
 
 @each_mode
@@ -126,8 +123,8 @@ def test_safeguards_survive_alternating_batches(mode):
 def test_noisy_unscaled_columns(fit_intercept, exact):
     X, y, _ = sparse(20_000, 200, 8, noise=1.0)
     X, y = (X * np.logspace(-2, 2, 200)).tocsr(), y + 5 * fit_intercept
-    design = with_ones(X.toarray()) if fit_intercept else X.toarray()
-    best = r2_score(y, design @ np.linalg.solve(design.T @ design, design.T @ y))
+    direct = LinearRegression(fit_intercept=fit_intercept).fit(X.toarray(), y)
+    best = direct.score(X.toarray(), y)
     model = OHBKRegressor(fit_intercept=fit_intercept, exact=exact, random_state=0)
     assert model.partial_fit(X, y).score(X, y) > best - 0.03
     assert model.fit(X, y).score(X, y) > best - 1e-6

@@ -93,7 +93,7 @@ def heavy_ball(
         ball.velocity = fma(step, ball.has_intercept, beta * ball.velocity)
         ball.intercept += ball.velocity
 
-        following, upcoming = locate(X, order, position + (position + 1 < stop))
+        following, upcoming = locate(X, order, min(position + 1, stop - 1))
         sums, full = (wide(0.0), wide(0.0)), row.size & -LANES
         for j in range(0, full, LANES):
             prefetch(upcoming, j)

@@ -18,6 +18,7 @@ from .step import (
 )
 
 _LOST_IN_CENTRING = 1e-10  # a squared norm this far below the centred one is rounding
+_STRIDES_AHEAD = 3  # prefetched, since reading straight ahead would fetch skipped rows
 
 
 @Kernel
@@ -30,12 +31,15 @@ def project(
     stride = max(1, int(step.stride))
     first = start + -int(monitor.steps) % stride
     row = locate(X, order, min(first, stop - 1))[0]
+    if first >= stop:  # the stride passes over all of these rows
+        # The summary checks a batch's rows, but leaves a lone one to this kernel.
+        if stop == 1 and not measure(row, table[COEF])[1] < LARGEST_SQUARE:
+            return start, BAD_ROW
+        monitor.steps = earlier + stop
+        return stop, DONE
     sums = wide(0.0), wide(0.0), wide(0.0)
     for j in range(0, row.size, LANES):
         sums = _add_products(sums, padded(row, j), load(table[COEF], j), table, j)
-    # The summary checks a batch's rows, but leaves a lone one to this kernel.
-    if first >= stop == 1 and not measure(row, table[COEF])[1] < LARGEST_SQUARE:
-        return start, BAD_ROW
     for position in range(first, stop, stride):
         monitor.steps = earlier + position
         dot, norm, along_centre = total(sums[0]), total(sums[1]), 0.0
@@ -64,7 +68,8 @@ def project(
         weight *= is_new  # a known row is in the sums already
         following, upcoming = locate(X, order, min(position + stride, stop - 1))
         if stride > 1:
-            upcoming = locate(X, order, min(position + 3 * stride, stop - 1))[0]
+            ahead = min(position + _STRIDES_AHEAD * stride, stop - 1)
+            upcoming = locate(X, order, ahead)[0]
         sums = wide(0.0), wide(0.0), wide(0.0)
         for j in range(0, row.size, LANES):
             prefetch(upcoming, j)

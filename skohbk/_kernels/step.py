@@ -88,10 +88,14 @@ def count(monitor: Any, target: float, residual: float) -> None:
     monitor.target_sum += target
     monitor.deviation_sum += abs(target - monitor.target_mean)
     monitor.change_sum += change
-    kept = 1.0 - _RECENT
-    monitor.recent_error = fma(kept, monitor.recent_error, fma(_RECENT, error, TINY))
-    monitor.recent_change = fma(kept, monitor.recent_change, fma(_RECENT, change, TINY))
+    monitor.recent_error = _recent(monitor.recent_error, error)
+    monitor.recent_change = _recent(monitor.recent_change, change)
     monitor.last_target = target
+
+
+@helper
+def _recent(mean: float, value: float) -> float:
+    return fma(1.0 - _RECENT, mean, fma(_RECENT, value, TINY))
 
 
 @helper

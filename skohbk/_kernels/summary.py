@@ -15,18 +15,7 @@ from typing import Any
 
 from .._types import Floats
 from .compiling import In, Kernel, Out, Stored, helper
-from .simd import (
-    LANES,
-    add_product,
-    fma,
-    item,
-    load,
-    padded,
-    prefetch,
-    shifted,
-    store,
-    view,
-)
+from .simd import LANES, add_product, fma, item, load, prefetch, shifted, store, view
 
 TILE_ROWS, TILE_COLUMNS = 4, 2 * LANES  # eight vector registers, half of AVX2's
 
@@ -63,7 +52,7 @@ def centre_row(
     for j in range(0, n + n_targets, LANES):
         prefetch(X, (row + height) * n + j)
         if j + LANES <= n:
-            value = padded(features, j)
+            value = load(features, j)
         else:
             value = shifted(features, j) + shifted(targets, j - n)
         mean, rest = load(moments, j), load(moments, width + j)

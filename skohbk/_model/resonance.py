@@ -38,10 +38,9 @@ def require_absent(before: "Model", after: "Model", batch: Batch) -> None:
     with np.errstate(all="ignore"):
         ours = _losses(after, batch, places)
         if ours.max() > _FAR_WORSE and _are_serial(rows, places):
-            still = _losses(
-                before.learn(batch, replace(settings, beta=0.0)), batch, places
-            )
-            if (ours > _FAR_WORSE * np.maximum(1.0, still)).any():
+            still = before.learn(batch, replace(settings, beta=0.0))
+            theirs = np.maximum(1.0, _losses(still, batch, places))
+            if (ours > _FAR_WORSE * theirs).any():
                 raise diverging(settings.beta, settings.relaxation)
 
 

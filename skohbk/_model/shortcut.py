@@ -31,7 +31,7 @@ def predict_one(model: Model, X: Any) -> Floats | None:
         return None
     if X.dtype is not _DOUBLE or not X.flags.carray:
         X = _doubles(X)
-    out, (coef, intercept) = np.empty(1), (model.cached or model.estimate()).models[0]
+    out, (coef, intercept) = np.empty(1), model.estimate().models[0]
     is_readable = X.size and coef.flags.contiguous
     if is_readable and _forward()((X,), NO_VALUES, coef, intercept, out):
         return model.settings.as_measured(out)
@@ -61,6 +61,7 @@ class Shortcut:
             self._lead = summary.rows - run.monitor.steps
             self._are_moderate = are_moderate.unchecked(X, y)
             self._gather = gather.unchecked((X,), (y, NO_VALUES), *self._sums)
+        # `restorer` would take a seventh as long as learning a hundred rows does.
         self._bytes = [array.view(np.uint8).data.cast("B") for array in state]
 
     @staticmethod

@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
+from sklearn.preprocessing import MaxAbsScaler
 
 import skohbk
 from skohbk import MomentumSearchCV, OHBKRegressor
 
-from .support import PLAIN, raw_table, sparse, uniform
+from .support import PLAIN, gaussian, raw_table, sparse, uniform
 
 FOLDER = Path(__file__).parent / "saved"
 ATTRIBUTES = [
@@ -67,6 +69,47 @@ def cases():
         yield "forgetting, wide", OHBKRegressor(halflife=900), wide, wide_y, 2000
         recovery = skohbk.OHBKRecovery(quantile=0.9, l1=0.1, bounds=(-5, np.ones(4)))
         yield "plain, recovery", recovery, *clean, 15
+        yield from cases_since_format_2(X, y, wide, wide_y)
+
+
+def cases_since_format_2(X, y, wide, wide_y):
+    dense = gaussian(3000, 260, noise=8.0)[:2]
+    both = {"precondition": True, "average": True}
+    yield "plain, wide", OHBKRegressor(), *gaussian(900, 260)[:2], 500
+    yield "plain, wide sparse", OHBKRegressor(), *sparse(900, 2000, 5)[:2], 500
+    yield "plain, two targets", OHBKRegressor(**PLAIN), X, X[:, :2], 400
+    yield "wide", OHBKRegressor(**both), *dense, 2000
+    yield "wide, before a stall", OHBKRegressor(), *dense, 300
+    yield "wide, tracking", OHBKRegressor(halflife=5000), *dense, 2700
+    yield "wide, ridge", OHBKRegressor(alpha=5.0), wide, wide_y, 2000
+    yield "sparse, defaults", OHBKRegressor(), wide, wide_y, 3000
+    no_intercept = OHBKRegressor(fit_intercept=False, **both)
+    yield "sparse, no intercept", no_intercept, wide, wide_y, 2000
+    yield "always exact", OHBKRegressor(exact=True), X, y, 400
+    yield "no summary", OHBKRegressor(exact=False), X, y, 400
+    rows, targets, _ = gaussian(1500, 3)
+    targets[100:] *= -1
+    yield "following a jump", OHBKRegressor(), rows, targets, 900
+    yield "following a jump, raw", OHBKRegressor(), rows * [1, 50, 900], targets, 900
+    recovery = skohbk.OHBKRecovery(0.0, magnitudes=True, fit_intercept=True)
+    yield "plain, sparse recovery", recovery, wide, abs(wide_y), 2000
+    steps = [("scale", MaxAbsScaler()), ("fit", OHBKRegressor())]
+    yield "pipeline", skohbk.StreamingPipeline(steps), X, y, 400
+    grid = {"fit__halflife": [50, None]}
+    search = MomentumSearchCV(
+        skohbk.StreamingPipeline(clone(steps, safe=False)), [0.0, 0.3], param_grid=grid
+    )
+    yield "search over a pipeline", search, X, y, 400
+    yield "search, sparse", MomentumSearchCV(betas=[0.0, 0.3]), wide, wide_y, 2000
+    yield "fitted", OHBKRegressor(random_state=0), X, y, 400
+    yield "fitted, wide", OHBKRegressor(random_state=0), *dense, 2000
+    yield "fitted, search", MomentumSearchCV(betas=[0.3], random_state=0), X, y, 400
+
+
+def begin(name, estimator, X, y):
+    """Learn the first rows of a case."""
+    learn = estimator.fit if name.startswith("fitted") else estimator.partial_fit
+    return learn(X, y)
 
 
 def described(model):
@@ -81,7 +124,7 @@ def described(model):
 def main():
     saved, version = {}, OHBKRegressor().__getstate__()["_format_version"]
     for name, model, X, y, cut in cases():
-        model.partial_fit(X[:cut], y[:cut])
+        begin(name, model, X[:cut], y[:cut])
         then = described(model), model.predict(X[:20]).tolist()
         interrupted = pickle.dumps(model, protocol=4)
         later = model.partial_fit(X[cut:], y[cut:]).predict(X[:20]).tolist()

@@ -13,7 +13,7 @@ from sklearn.base import clone
 from skohbk import MomentumSearchCV, OHBKRegressor
 from skohbk._model import saving
 
-from .save_models import FOLDER, cases, described
+from .save_models import FOLDER, begin, cases, described
 from .support import feed, raw_table, sparse
 
 CASES = {name: case for name, *case in cases()}
@@ -36,9 +36,9 @@ RESTORERS = {
 @pytest.mark.parametrize("name", CASES)
 def test_resumes_exactly(name, restore, tmp_path):
     estimator, X, y, cut = CASES[name]
-    original = clone(estimator).partial_fit(X[:cut], y[:cut])
+    original, unsaved = (begin(name, clone(estimator), X[:cut], y[:cut]) for _ in "ab")
     restored = restore(original, tmp_path / "model")
-    expected = clone(estimator).partial_fit(X, y).predict(X)
+    expected = feed(unsaved, X[cut:], y[cut:], [1, 2, 3, 10]).predict(X)
     for model in (original, restored):
         feed(model, X[cut:], y[cut:], [1, 2, 3, 10])
         assert_array_equal(model.predict(X), expected)

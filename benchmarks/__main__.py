@@ -19,6 +19,7 @@ SUITES = [
     "scaling",
     "accuracy",
     "ordered",
+    "wide",
     "drift",
     "echo",
     "recovery",

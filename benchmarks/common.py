@@ -13,7 +13,7 @@ from skohbk import OHBKRegressor
 
 
 def plain(**parameters: Any) -> OHBKRegressor:
-    return OHBKRegressor(precondition=False, average=False, **parameters)
+    return OHBKRegressor(solver="ohbk", **parameters)
 
 
 def sgd(**parameters: Any) -> SGDRegressor:

@@ -194,7 +194,7 @@ KACZMARZ = {
 # Each takes the number of features, and whether to learn an intercept.
 LEARNERS: dict[str, Callable[[int, bool], Learner]] = {
     "skohbk, defaults": lambda n, one: Sklearn(OHBKRegressor(fit_intercept=one)),
-    "skohbk, plain step": lambda n, one: Sklearn(plain(fit_intercept=one)),
+    "skohbk, the paper's step": lambda n, one: Sklearn(plain(fit_intercept=one)),
     "SGDRegressor": lambda n, one: _sgd(one),
     'SGDRegressor, "pa1"': lambda n, one: _sgd(one, **KACZMARZ),
     "River PARegressor": River,

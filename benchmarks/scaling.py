@@ -10,7 +10,7 @@ from skohbk import OHBKRegressor
 from .common import best_times, dense_problem, plain, print_table, sgd
 
 RUNS = {
-    "`partial_fit`, plain step": lambda X, y: plain().partial_fit(X, y),
+    "`partial_fit`, the paper's step": lambda X, y: plain().partial_fit(X, y),
     "`partial_fit`, defaults": lambda X, y: OHBKRegressor().partial_fit(X, y),
     "`fit`, defaults": lambda X, y: OHBKRegressor(random_state=0).fit(X, y),
     "`SGDRegressor.partial_fit`": lambda X, y: sgd().partial_fit(X, y),

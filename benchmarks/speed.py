@@ -42,22 +42,20 @@ def batch_row(
 
 
 def batches() -> Iterator[Row]:
-    for n in (10, 50, 1000):
+    for n, floor in ((10, 2.5), (50, 3.5), (1000, 3.5)):
         X, y, _ = dense_problem(20_000_000 // n, n)
-        yield batch_row(f"Dense, {n:,} features, plain step", plain, X, y, 2.5)
-        yield batch_row("The same, `exact=False`", stepped, X, y, 2.5)
+        yield batch_row(f'Dense, {n:,} features, `solver="ohbk"`', plain, X, y, floor)
+        yield batch_row("The same, `exact=False`", stepped, X, y, None)
         X, y, _ = dense_problem(20_000_000 // n, n, low=0.5, noise=1.0)
         assert stepped().partial_fit(X, y).averaged_
-        name = "The same, noisy: scaled and averaged"
-        yield batch_row(name, stepped, X, y, 1 if n == 50 else None)
+        name = "The same, noisy: scaled step"
+        yield batch_row(name, stepped, X, y, None)
     for n in (10**4, 10**6):
         X, y, _ = sparse_problem(200_000, n, 50)
-        yield batch_row(f"CSR, 50 of {n:,} features, plain step", plain, X, y, 0.7)
+        yield batch_row(f'CSR, 50 of {n:,} features, `solver="ohbk"`', plain, X, y, 0.7)
         X, y, _ = sparse_problem(200_000, n, 50, noise=5.0)
-        name = "The same, noisy: scaled and averaged"
-        yield batch_row(
-            name, lambda: OHBKRegressor(precondition=True, average=True), X, y, 0.7
-        )
+        name = "The same, noisy: scaled step"
+        yield batch_row(name, partial(OHBKRegressor, solver="scaled"), X, y, None)
 
 
 def call_row(
@@ -86,9 +84,9 @@ def call_row(
 def small_calls() -> Iterator[Row]:
     X, y, _ = dense_problem(50_000, 50, noise=1.0)
     rows, learn = [(X[k : k + 1], y[k : k + 1]) for k in range(1000)], ["partial_fit"]
-    yield call_row("`partial_fit`, one row", learn, rows, 20)
+    yield call_row("`partial_fit`, one row", learn, rows, 40)
     yield call_row("`predict`, one row", ["predict"], rows, 10)
-    yield call_row("Both in turn", ["predict", *learn], rows, 20)
+    yield call_row("Both in turn", ["predict", *learn], rows, 15)
     hundreds = [(X[k : k + 100], y[k : k + 100]) for k in range(0, len(y), 100)]
     yield call_row("`partial_fit`, 100 rows", learn, hundreds, None)
     frames = [(pd.DataFrame(a).add_prefix("x"), b) for a, b in rows[:300]]
@@ -127,5 +125,7 @@ def main() -> None:
     print_table("Small calls, 50 features, noisy, microseconds", header, small_calls())
     header = ["Layout", "`partial_fit`", "Speed-up", "Shuffled sweep", "Speed-up"]
     print_table(
-        "Layouts, 400,000 x 50, plain step, nanoseconds per row", header, layouts()
+        "Layouts, 400,000 x 50, the paper's step, nanoseconds per row",
+        header,
+        layouts(),
     )

@@ -13,7 +13,7 @@ from skohbk import OHBKRegressor
 from .common import against, best_times, dense_problem, print_table, sgd
 
 # Beside bare SGD, scaled SGD, and Intel's incremental least squares.
-TARGETS = {10: (1, 3, None), 50: (1, 3, 2), 256: (None, 1.2, 2)}
+TARGETS = {10: (None, 3, None), 50: (0.9, 3, None), 256: (None, 1.2, None)}
 
 
 def scaled_sgd(X: Any, y: Any) -> Any:

@@ -15,4 +15,4 @@ __all__ = [
     "StreamingPipeline",
     "convergence_curve",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -7,7 +7,6 @@ from math import inf, nan, sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.linalg import norm
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -18,14 +17,14 @@ from ._errors import DivergenceError
 from ._parameters import is_count
 from ._pipeline import innermost
 from ._progress import progress
-from ._types import Floats
+from ._types import Estimator, Floats, Table
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def convergence_curve(
-    estimator: Any,
+    estimator: Estimator,
     stream: Iterable[tuple[Any, Any]],
     *,
     signal: ArrayLike | None = None,
@@ -121,26 +120,19 @@ def _pieces(
     """Cut the batches at the marks, and tell which pieces end on one."""
     rows, mark = 0, next(marks)
     for X, y in stream:
-        if type(X) is not np.ndarray or len(X) != len(y):
-            X, y = indexable(X, y)
+        X, y = indexable(X, y)
         start = 0
         while start < len(y):
             size = int(min(len(y) - start, mark - rows, end - rows))
             piece, start, rows = slice(start, start + size), start + size, rows + size
-            yield _cut(X, piece), _cut(y, piece), rows == mark
+            yield _safe_indexing(X, piece), _safe_indexing(y, piece), rows == mark
             if rows == end:
                 return
             if rows == mark:
                 mark = next(marks)
 
 
-def _cut(values: Any, piece: slice) -> Any:
-    if isinstance(values, np.ndarray) or scipy.sparse.issparse(values):
-        return values[piece]
-    return _safe_indexing(values, piece)
-
-
-def _score_and_learn(estimator: Any, X: Any, y: Any) -> Floats:
+def _score_and_learn(estimator: Estimator, X: Table, y: Table) -> Floats:
     if hasattr(estimator, "predict_then_fit"):
         predictions = estimator.predict_then_fit(X, y)
         return np.asarray(y, float).ravel() - predictions.ravel()
@@ -153,7 +145,7 @@ def _score_and_learn(estimator: Any, X: Any, y: Any) -> Floats:
 
 
 def _record(
-    estimator: Any, signal: Any, rows: int, length: float, scored: int
+    estimator: Estimator, signal: Table, rows: int, length: float, scored: int
 ) -> tuple[int, float, float]:
     error = nan
     if signal is not None:

@@ -1,11 +1,10 @@
-"""Why the solver refuses a row, in words."""
+"""Why a call is refused, in words."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ._kernels.step import LARGEST_SQUARE, SMALLEST_SQUARE
-from ._types import Floats
+from ._types import LARGEST_SQUARE, SMALLEST_SQUARE, Floats
 
 
 class DivergenceError(ValueError):
@@ -37,13 +36,25 @@ def diverging(beta: float | str, relaxation: float) -> DivergenceError:
     )
 
 
-def out_of_range() -> ValueError:
-    """Return the error for finite data that double precision cannot square."""
-    return ValueError(
-        "X or y is too large or too small for double precision: the norm of a non-zero "
-        "row, and the size of y relative to it, must lie between "
-        f"{SMALLEST_SQUARE**0.5:.0e} and {LARGEST_SQUARE**0.5:.0e}. Rescale the data."
-    )
+class RangeError(ValueError):
+    """Double precision cannot square the data.
+
+    Kernels raise it for NaN and infinity too. Their callers then look for those.
+    """
+
+    def __str__(self) -> str:
+        return (
+            "X or y is too large or too small for double precision: the norm of a "
+            "non-zero row, and the size of y relative to it, must lie between "
+            f"{SMALLEST_SQUARE**0.5:.0e} and {LARGEST_SQUARE**0.5:.0e}. Rescale the "
+            "data."
+        )
+
+
+def require_intact(holds: object, what: str) -> None:
+    """Refuse a saved model that could send a kernel outside its arrays."""
+    if not holds:
+        raise ValueError(f"The saved model is damaged: {what} does not fit the rest.")
 
 
 def require_finite(

@@ -1,75 +1,69 @@
 """What `OHBKRegressor` and `OHBKRecovery` share: calls in, fitted attributes out."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from threading import RLock
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
+from . import _saving
+from ._batch import fitting
 from ._batch.sweeps import Plan, Shuffle
 from ._data import checks
 from ._data.checks import Schema
-from ._data.rows import Batch
-from ._kernels.part import require_intact, twin_of
-from ._model import saving
-from ._model.model import Model
-from ._model.shortcut import Shortcut, predict_one
+from ._data.rows import Batch, forward
+from ._errors import RangeError, require_intact
+from ._model import Model, warn_of_missing_summary
 from ._parameters import draw_seed
 from ._progress import progress
-from ._types import Floats, Linear
+from ._saving import model as saved_model
+from ._settings import Settings
+from ._types import Estimator, Floats, Linear, Params, Seed, Table
 
-LOCK = "_turn"
-_UNSAVED = (LOCK, "_valid_settings", "_shortcut")
+_TURNS: WeakKeyDictionary[Estimator, RLock] = WeakKeyDictionary()
 
 
-def turn_to_write(estimator: Any) -> Any:
+def turn_to_write(estimator: Estimator) -> RLock:
     """Return the lock by which the threads that change an estimator take turns."""
-    attributes = estimator.__dict__
-    return attributes.get(LOCK) or attributes.setdefault(LOCK, RLock())
+    return _TURNS.get(estimator) or _TURNS.setdefault(estimator, RLock())
 
 
 class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A linear estimator that holds a `Model`.
 
-    A call that learns replaces the model in one assignment, so a reader that has
-    fetched it sees all of one model. The search, the curves and Dask go through the
-    functions below this class.
+    The search, the curves and Dask go through the functions below this class.
     """
 
     max_iter: int
     tol: float | None
     shuffle: Shuffle
-    random_state: Any
+    random_state: Seed
     warm_start: bool
     verbose: int
     n_iter_: int
 
+    _migrate: _saving.Migration
     _model: Model | None = None
-    # What the last partial_fit established. Any assignment to the estimator voids both.
-    _valid_settings: Any = None
-    _shortcut: Shortcut | None = None
+    # Whether the model has the present parameters, and has just done `partial_fit`.
+    _is_streaming = False
 
-    def _check_parameters(self) -> Any:
+    def _check_parameters(self) -> Settings:
         """Check all parameters, and return the model's settings."""
         raise NotImplementedError
 
-    def _check_rows(self, batch: Batch, settings: Any) -> None:
-        """Refuse measurements that these settings cannot learn from."""
-
-    def _solve(self, model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
-        """Sweep; return how often, and whether `tol` was met."""
-        raise NotImplementedError
-
     def _advice(self) -> list[str]:
-        """Return what to try if it was not."""
+        """Return what to try if `fit` does not reach `tol`."""
         return ["a larger max_iter or tol", *["shuffle=True"] * (not self.shuffle)]
 
     def fit(
         self,
-        X: Any,
+        X: Table,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         *,
@@ -98,9 +92,10 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The fitted estimator.
         """
         with turn_to_write(self):
-            measurements = X, y, sample_weight
-            settings, batch, schema = check_batch(self, *measurements, self.warm_start)
-            if batch.weights is not None and not batch.weights.any():
+            settings, batch, schema = check_batch(
+                self, X, y, sample_weight, continues=self.warm_start
+            )
+            if not batch.n_counted:
                 raise ValueError(
                     "Sample weights are all zero, so there is nothing to fit."
                 )
@@ -108,14 +103,14 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 coef_init = self.coef_ if coef_init is None else coef_init
                 if intercept_init is None and settings.fit_intercept:
                     intercept_init = self.intercept_
+            origins = _origins(schema, settings, coef_init, intercept_init, "_init")
             # Sweeps that run to the end forget where they began, as a summary does.
-            start, forgets = _start(coef_init, intercept_init), self.tol is not None
-            model = _first_model(schema, settings, batch, start, forgets)
+            model = _first_model(schema, settings, batch, origins, self.tol is not None)
             seed = draw_seed(self.random_state) if self.shuffle else 0
             most_rows = self.max_iter * batch.rows.n_rows
-            with progress(self.verbose, "fit", most_rows) as on_rows:
+            with progress(self.verbose, "fit", most_rows) as on_rows, batch.blamed():
                 plan = Plan(self.max_iter, self.tol, self.shuffle, seed, on_rows)
-                sweeps, converged = self._solve(model, batch, plan)
+                sweeps, converged = fitting.fit(model, batch, plan)
             if not converged:  # before anything is stored, in case warnings are errors
                 warnings.warn(
                     f"{type(self).__name__} did not reach tol={self.tol} in max_iter="
@@ -127,8 +122,8 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def partial_fit(
         self,
-        X: Any,
-        y: ArrayLike,
+        X: Table,
+        y: Table,
         sample_weight: ArrayLike | None = None,
         *,
         coef_init: ArrayLike | None = None,
@@ -136,7 +131,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     ) -> Self:
         """Learn each row once, in order, continuing the stream.
 
-        How the stream is cut into batches does not change the result.
+        How the stream is cut into batches changes the result by rounding at most.
 
         Parameters
         ----------
@@ -154,15 +149,23 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self : object
             The updated estimator.
         """
-        with self.__dict__.get(LOCK) or turn_to_write(self):
-            shortcut = self._shortcut
-            is_bare = sample_weight is coef_init is intercept_init is None
-            if not (shortcut and is_bare and shortcut.is_bare and shortcut.learn(X, y)):
-                self._learn(X, y, sample_weight, _start(coef_init, intercept_init))
+        with turn_to_write(self):
+            model = self._model
+            is_plain = sample_weight is coef_init is intercept_init is None
+            if model and self._is_streaming and is_plain:
+                try:
+                    if checks.is_bare(X, model.schema) and checks.are_bare_targets(
+                        y, X
+                    ):
+                        model.learn_few(X, y)
+                        return self
+                except RangeError:
+                    pass  # the full checks name the cause
+            self._learn(X, y, sample_weight, coef_init, intercept_init)
         return self
 
     def predict_then_fit(
-        self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self, X: Table, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> Floats:
         """Do `partial_fit`, and return each row's prediction from just before it.
 
@@ -182,46 +185,52 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Examples
         --------
         >>> from skohbk import OHBKRegressor
-        >>> model = OHBKRegressor(exact=True)
+        >>> model = OHBKRegressor(solver="exact")
         >>> model.predict_then_fit([[0], [1], [2], [3]], [1, 3, 5, 7]).round(9)
         array([0., 1., 5., 7.])
         """
         with turn_to_write(self):
-            shortcut = self._shortcut if sample_weight is None else None
-            out = predict_one(fitted_model(self), X) if shortcut else None
-            if shortcut and out is not None and shortcut.learn(X, y):
-                return out
-            return self._learn(X, y, sample_weight, predict=True)
+            out = self._learn(X, y, sample_weight, predict=True)
+            return _by_row(out, fitted_model(self))
 
     def _learn(
-        self, X: Any, y: Any, weights: Any, start: Any = None, predict: bool = False
-    ) -> Any:
-        settings, batch, schema = check_batch(self, X, y, weights)
+        self,
+        X: Table,
+        y: Table,
+        sample_weight: Table,
+        coef_init: Table = None,
+        intercept_init: Table = None,
+        predict: bool = False,
+    ) -> Floats:
+        """Learn a batch; if asked to `predict`, return a row for each target."""
+        settings, batch, schema = check_batch(self, X, y, sample_weight)
         model = self._model
-        shortcut = self._shortcut if weights is start is None and not predict else None
-        if shortcut and shortcut.learn(batch.rows.source, batch.targets[:, 0]):
-            return None
         if model is None:
-            model = _first_model(schema, settings, batch, start, forgets=False)
-        elif start:
+            origins = _origins(schema, settings, coef_init, intercept_init, "_init")
+            model = _first_model(schema, settings, batch, origins, forgets=False)
+        elif not (coef_init is intercept_init is None):
             raise ValueError(
                 "coef_init and intercept_init apply to the first partial_fit call "
                 "only. To move a running model, assign to coef_ or intercept_."
             )
+        elif model.is_shared or settings != model.settings:
+            model = model.configured(settings)
         n_rows = batch.rows.n_rows
-        out = np.empty((schema.n_targets, n_rows)) if predict else None
-        if self.verbose:
-            with progress(True, "partial_fit", n_rows, delay=0.5) as on_rows:
-                model = model.learn(batch, settings, out, on_rows)
-        else:
-            model = model.learn(batch, settings, out)
+        out = np.empty((schema.n_targets, n_rows if predict else 0))
+        with progress(self.verbose, "partial_fit", n_rows, delay=0.5) as on_rows:
+            learn: Callable[[], None] = partial(model.learn, batch, on_rows)
+            if predict:
+                learn = partial(model.predict_and_learn, batch, out, on_rows)
+            with batch.blamed():
+                if model is self._model:
+                    model.atomically(learn, n_rows, batch.rows.columns())
+                else:  # nobody sees this model unless it succeeds
+                    learn()
         install(self, model)
-        self.__dict__["_valid_settings"] = settings
-        if Shortcut.suits(model, batch):
-            self.__dict__["_shortcut"] = Shortcut(model)
-        return None if out is None else _by_row(out, model)
+        self.__dict__["_is_streaming"] = True
+        return out
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Table) -> Floats:
         """Return ``X @ coef_.T + intercept_``, or its size if fitted to magnitudes.
 
         Parameters
@@ -235,17 +244,20 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The predictions, in double precision.
         """
         model = fitted_model(self)
-        if (out := predict_one(model, X)) is not None:
-            return out
+        if checks.is_bare(X, model.schema):
+            coef, intercept = model.answers()[0].linear
+            out = np.empty(len(X))
+            if forward(X, None, None, coef, intercept, out):
+                return model.settings.as_measured(out)
         rows = checks.as_rows(X)
         model.schema.check_features(self, X, rows)
         return _by_row(model.predict(rows), model)
 
     @property
-    def coef_(self) -> Any:
+    def coef_(self) -> Floats:
         """A copy of the coefficients."""
         model = fitted_model(self)
-        return per_target([one.coef.copy() for one in model.estimate().models], model)
+        return per_target([one.linear.coef.copy() for one in model.answers()], model)
 
     @coef_.setter
     def coef_(self, coef: ArrayLike) -> None:
@@ -253,54 +265,57 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self._restart(coef, self.intercept_)
 
     @property
-    def intercept_(self) -> Any:
+    def intercept_(self) -> float | Floats:
         """The intercept."""
         model = fitted_model(self)
-        return per_target([np.float64(b) for _, b in model.estimate().models], model)
+        intercepts = [np.float64(one.linear.intercept) for one in model.answers()]
+        return per_target(intercepts, model)
 
     @intercept_.setter
     def intercept_(self, intercept: ArrayLike) -> None:
         with turn_to_write(self):
             self._restart(self.coef_, intercept)
 
-    def _restart(self, coef: Any, intercept: Any) -> None:
-        model = fitted_model(self)
-        origins = _origins(model.schema, model.settings, (coef, intercept), "_")
-        install(self, model.restarted(origins), self.n_iter_)
+    def _restart(self, coef: Table, intercept: Table) -> None:
+        old = fitted_model(self)
+        origins = _origins(old.schema, old.settings, coef, intercept, "_")
+        if old.exact and old.settings.exact is True:
+            warn_of_missing_summary()
+        model = Model.start(old.schema, old.settings, origins=origins, summarise=False)
+        model.count_rows(old.rows)
+        install(self, model, self.n_iter_)
 
     @property
     def n_samples_seen_(self) -> int:
         """Rows learned so far."""
-        return fitted_model(self).rows_seen
+        model = fitted_model(self)
+        with model.lock:
+            return model.rows
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if LOCK not in self.__dict__:  # it has learned nothing, so nothing is void
+    def __setattr__(self, name: str, value: object) -> None:
+        if self._model is None:  # which keeps the constructor quick
             return super().__setattr__(name, value)
         with turn_to_write(self):
-            self.__dict__.update(_valid_settings=None, _shortcut=None)
+            self.__dict__["_is_streaming"] = False
             return super().__setattr__(name, value)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._model is not None
 
-    def __getstate__(self) -> dict[str, Any]:
-        saved = saving.stamped(super().__getstate__())
-        for name in _UNSAVED:
-            saved.pop(name, None)
+    def __getstate__(self) -> Params:
+        saved = _saving.stamped(super().__getstate__())
+        saved.pop("_is_streaming", None)
         if saved.get("_model"):
-            saved["_model"] = saved["_model"].save()
+            saved["_model"] = saved_model.save(saved["_model"])
         return saved
 
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        attributes = self._upgraded(saved)
+    def __setstate__(self, saved: Params) -> None:
+        attributes = _saving.upgraded(saved, self._migrate)
         if attributes.get("_model"):
-            attributes["_model"] = model = Model.load(attributes["_model"])
+            model = attributes["_model"] = saved_model.load(attributes["_model"])
             width = model.schema.n_features
             require_intact(attributes["n_features_in_"] == width, "the width")
         super().__setstate__(attributes)
-
-    def _upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
-        return saving.upgraded(saved)
 
 
 def model_of(estimator: StreamingLinearModel) -> Model | None:
@@ -319,46 +334,50 @@ def fitted_model(estimator: StreamingLinearModel) -> Model:
     return model
 
 
-def settings_of(estimator: StreamingLinearModel) -> Any:
+def settings_of(estimator: StreamingLinearModel) -> Settings:
     """Check an estimator's parameters, and return its model's settings."""
-    return estimator._valid_settings or estimator._check_parameters()
+    if estimator._is_streaming:
+        return fitted_model(estimator).settings
+    return estimator._check_parameters()
 
 
 def check_batch(
-    estimator: Any, X: Any, y: Any, sample_weight: Any, continues: bool = True
-) -> tuple[Any, Batch, Schema]:
+    estimator: StreamingLinearModel,
+    X: Table,
+    y: Table,
+    sample_weight: Table,
+    continues: bool = True,
+) -> tuple[Settings, Batch, Schema]:
     """Check parameters and measurements, which may have to match the earlier ones."""
-    settings, model = settings_of(estimator), estimator._model
+    settings = settings_of(estimator)
     batch, schema = checks.as_batch(X, y, sample_weight)
-    check_rows(estimator, batch, settings)
+    settings.require_suited(batch.rows.sparse)
+    model = estimator._model
     if model and continues and schema != model.schema:
         model.schema.check_features(estimator, X, batch.rows)
         model.schema.check_targets(estimator, schema)
     return settings, batch, schema
 
 
-def check_rows(estimator: StreamingLinearModel, batch: Batch, settings: Any) -> None:
-    """Refuse measurements that an estimator's settings cannot learn from."""
-    estimator._check_rows(batch, settings)
-
-
-def install(estimator: Any, model: Model, n_iter: int = 1) -> Any:
+def install(estimator: Estimator, model: Model, n_iter: int = 1) -> Estimator:
     """Make `model` the estimator's own, and return the estimator."""
-    attributes, schema, old = estimator.__dict__, model.schema, estimator._model
-    fitted: dict[str, Any] = {"_model": model, "_shortcut": None, "n_iter_": n_iter}
-    if old is None or old.schema is not schema:
-        fitted["n_features_in_"] = schema.n_features
-        if schema.feature_names is None:
+    attributes = estimator.__dict__
+    old = estimator._model
+    fitted: Params = {"_model": model, "_is_streaming": False, "n_iter_": n_iter}
+    if old is None or old.schema is not model.schema:
+        fitted["n_features_in_"] = model.schema.n_features
+        if model.schema.feature_names is None:
             attributes.pop("feature_names_in_", None)
         else:
-            fitted["feature_names_in_"] = np.array(schema.feature_names, object)
+            fitted["feature_names_in_"] = np.array(model.schema.feature_names, object)
     attributes.update(fitted)
     return estimator
 
 
-def with_model(estimator: Any, model: Model, n_iter: int = 1) -> Any:
+def with_model(estimator: Estimator, model: Model, n_iter: int = 1) -> Estimator:
     """Return a twin of the estimator that holds `model`, quicker than a clone."""
-    twin = twin_of(estimator, {LOCK: RLock(), "_valid_settings": model.settings})
+    twin = object.__new__(type(estimator))
+    vars(twin).update(vars(estimator))
     return install(twin, model, n_iter)
 
 
@@ -371,30 +390,29 @@ def _by_row(predictions: Floats, model: Model) -> Floats:
     return predictions.T if model.schema.target_shape else predictions[0]
 
 
-def _start(coef: Any, intercept: Any) -> Any:
-    """Return the pair, or None if neither is given."""
-    return None if coef is None and intercept is None else (coef, intercept)
-
-
 def _first_model(
-    schema: Schema, settings: Any, batch: Batch, start: Any, forgets: bool
+    schema: Schema,
+    settings: Settings,
+    batch: Batch,
+    origins: list[Linear],
+    forgets: bool,
 ) -> Model:
-    """Return a model at `start`, which is a pair (coef, intercept), or None."""
-    origins = start and _origins(schema, settings, start, "_init")
-    if origins and not any(coef.any() or intercept for coef, intercept in origins):
-        origins = None
     # A starting point stands for earlier rows, which a summary would not know.
-    summarise = origins is None or forgets or settings.exact is True
-    return Model(schema, settings, batch.rows.sparse, origins, summarise)
+    summarise = not origins or forgets or settings.exact is True
+    return Model.start(schema, settings, batch.rows.sparse, origins, summarise)
 
 
-def _origins(schema: Schema, settings: Any, given: Any, suffix: str) -> list[Linear]:
-    """Check a given pair (coef, intercept), and return it by target."""
-    (coef, intercept), shape = given, (schema.n_targets, schema.n_features)
-    coef = np.zeros(shape[1]) if coef is None else coef
+def _origins(
+    schema: Schema, settings: Settings, coef: Table, intercept: Table, suffix: str
+) -> list[Linear]:
+    """Check a given model, and return it by target; or nothing, if it is zero."""
+    if coef is intercept is None:
+        return []
+    shape = (schema.n_targets, schema.n_features)
     coefs = checks.as_coefficients(coef, shape, "coef" + suffix)
-    intercept = 0.0 if intercept is None else intercept
     intercepts = checks.as_coefficients(intercept, shape[:1], "intercept" + suffix)
     if intercepts.any() and not settings.fit_intercept:
         raise ValueError(f"intercept{suffix} must be zero when fit_intercept=False.")
-    return [*map(Linear, coefs, intercepts.tolist())]
+    if not (coefs.any() or intercepts.any()):
+        return []
+    return list(map(Linear, coefs, intercepts.tolist()))

@@ -1,168 +1,212 @@
 """Checks on constructor parameters."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from math import inf
 from numbers import Integral, Real
-from typing import Any
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._model.settings import Beta, RecoverySettings, Settings
+from ._settings import Beta, RecoverySettings, Settings, Switch
+from ._types import Estimator, Floats, Params, Seed, Table
 
 
-def is_flag(value: Any) -> bool:
+def is_flag(value: object) -> bool:
     """Tell whether `value` is True or False."""
     return isinstance(value, bool | np.bool_)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Tell whether `value` is a real number and not a flag."""
     return isinstance(value, Real) and not is_flag(value)
 
 
-def is_count(value: Any, least: int = 1) -> bool:
+def is_count(value: object, least: int = 1) -> TypeGuard[int]:
     """Tell whether `value` is an integer of at least `least`."""
     return isinstance(value, Integral) and not is_flag(value) and int(value) >= least
 
 
-def is_word(value: Any, word: str) -> bool:
-    """Compare with a string, safely even if `value` is an array."""
-    return isinstance(value, str) and value == word
+def is_size(value: object) -> bool:
+    """Tell whether `value` is a finite number of at least zero."""
+    return is_number(value) and 0 <= value < inf
 
 
-def is_beta(value: Any) -> bool:
-    """Tell whether `value` is a valid momentum."""
-    return is_word(value, "adaptive") or (is_number(value) and 0 <= value < 1)
+def _is_fraction(value: object) -> bool:
+    return is_number(value) and 0 <= value < 1
 
 
-def require(estimator: Any, name: str, valid: bool, expected: str) -> None:
-    """Raise a ValueError that names the parameter, unless it is `valid`."""
-    if not valid:
+def _is_seed(value: object) -> bool:
+    is_generator = isinstance(value, np.random.RandomState | np.random.Generator)
+    return is_generator or (is_count(value, 0) and value < 2**32)
+
+
+def _are_betas(value: Table) -> bool:
+    is_list = isinstance(value, Collection) and getattr(value, "ndim", 1) == 1
+    return is_list and len(value) > 0 and all(map(_BETA.allows, value))
+
+
+def _limits(bounds: Table) -> tuple[Floats, Floats]:
+    low, high = (None, None) if bounds is None else bounds
+    lower = np.asarray(-inf if low is None else low, float)
+    return lower, np.asarray(inf if high is None else high, float)
+
+
+def _are_bounds(value: object) -> bool:
+    try:
+        lower, upper = _limits(value)
+        in_order = (lower <= upper) & (lower < inf) & (upper > -inf)
+    except (TypeError, ValueError):
+        return False
+    return bool(in_order.ndim <= 1 and in_order.all())
+
+
+class _Rule(NamedTuple):
+    """What a parameter may be: whatever passes a test, or one of some `words`."""
+
+    description: str
+    test: Callable[[object], bool]
+    words: tuple[str | None, ...] = ()
+
+    def allows(self, value: object) -> bool:
+        is_word = isinstance(value, str | None) and value in self.words
+        return is_word or self.test(value)
+
+
+_FLAG = _Rule("True or False", is_flag)
+_SWITCH = _Rule('True, False or "auto"', is_flag, ("auto",))
+_SIZE = _Rule("a finite number >= 0", is_size)
+_FRACTION = _Rule("a number in [0, 1)", _is_fraction)
+_BETA = _Rule('a number in [0, 1) or "adaptive"', _is_fraction, ("adaptive",))
+_HALFLIFE = _Rule("None or a number >= 1", lambda v: is_number(v) and v >= 1, (None,))
+_COMMON = {
+    "verbose": _Rule("an int >= 0", lambda v: is_flag(v) or is_count(v, 0)),
+    "random_state": _Rule(
+        "None, an int in [0, 2**32) or a generator", _is_seed, (None,)
+    ),
+}
+_STEPPING = _COMMON | {
+    "relaxation": _Rule("a number in (0, 2)", lambda v: is_number(v) and 0 < v < 2),
+    "tol": _Rule("a finite number >= 0 or None", is_size, (None,)),
+    "max_iter": _Rule("an int >= 1", is_count),
+    "fit_intercept": _FLAG,
+    "warm_start": _FLAG,
+    "shuffle": _Rule('True, False or "norm"', is_flag, ("norm",)),
+}
+# What each solver stands for, in the switches that it rules on.
+_SOLVERS: dict[str, dict[str, Switch]] = {
+    "auto": {},
+    "ohbk": {"precondition": False, "average": False, "exact": False},
+    "exact": {"exact": True},
+    "scaled": {"exact": False},
+}
+_REGRESSOR = _STEPPING | {
+    "beta": _BETA,
+    "solver": _Rule(f"one of {list(_SOLVERS)}", lambda v: False, tuple(_SOLVERS)),
+    "precondition": _SWITCH,
+    "average": _SWITCH,
+    "exact": _SWITCH,
+    "alpha": _SIZE,
+    "halflife": _HALFLIFE,
+}
+_RECOVERY = _STEPPING | {
+    "beta": _FRACTION,
+    "smoothing": _FRACTION,
+    "quantile": _Rule(
+        "None or a number in (0, 1]", lambda v: is_number(v) and 0 < v <= 1, (None,)
+    ),
+    "l1": _SIZE,
+    "magnitudes": _FLAG,
+    "bounds": _Rule(
+        "None or a pair (lower, upper) of numbers, vectors or None, in order",
+        _are_bounds,
+    ),
+}
+_SEARCH = _COMMON | {
+    "betas": _Rule(
+        'a sequence of numbers in [0, 1) or "adaptive"', _are_betas, (None,)
+    ),
+    "budget": _Rule('an int >= 1 or "auto"', is_count, ("auto",)),
+    "halflife": _Rule('a number >= 1 or "auto"', _HALFLIFE.test, ("auto",)),
+    "scoring": _Rule(
+        "None, the name of one scorer, or a callable",
+        lambda v: isinstance(v, str | None) or callable(v),
+    ),
+    "refit": _FLAG,
+    "beta_param": _Rule(
+        "None or a parameter's name", lambda v: isinstance(v, str | None)
+    ),
+    "param_grid": _Rule(
+        "None, a dict of lists, or a list of those",
+        lambda v: isinstance(v, Mapping | list | tuple | None),
+    ),
+}
+
+
+def _checked(estimator: Estimator, rules: dict[str, _Rule]) -> Params:
+    """Return the parameters, with flags and numbers as Python's bools and floats."""
+    values = {}
+    for name, rule in rules.items():
+        value = getattr(estimator, name)
+        if not rule.allows(value):
+            raise ValueError(
+                f"The {name!r} parameter of {type(estimator).__name__} must be "
+                f"{rule.description}. Got {value!r} instead."
+            )
+        value = float(value) if is_number(value) else value
+        values[name] = bool(value) if is_flag(value) else value
+    return values
+
+
+def _fields(kind: type[Settings], values: Params) -> Params:
+    return {name: values[name] for name in kind.__dataclass_fields__ if name in values}
+
+
+def regressor_settings(estimator: Estimator) -> Settings:
+    """Check every parameter of an OHBKRegressor, and return those of the model."""
+    values = _checked(estimator, _REGRESSOR)
+    if values["halflife"] == inf:
+        values["halflife"] = None
+    solver = values["solver"]
+    switches = _SOLVERS[solver]
+    clashes = [
+        f"{name}={values[name]}"
+        for name, value in switches.items()
+        if values[name] not in (value, "auto")
+    ]
+    if solver == "ohbk" and values["halflife"]:
+        clashes.append("halflife")
+    if solver == "scaled":  # which does not wait for the paper's step to fail
+        for name in ("precondition", "average"):
+            values[name] = bool(values[name])
+        if not (values["precondition"] or values["average"]):
+            clashes.append("precondition=False with average=False")
+    if clashes:
         raise ValueError(
-            f"The {name!r} parameter of {type(estimator).__name__} must be {expected}. "
-            f"Got {getattr(estimator, name)!r} instead."
+            f'solver="{solver}" contradicts {" and ".join(clashes)}. Leave one of them '
+            "at its default."
         )
+    return Settings(**_fields(Settings, values | switches))
 
 
-def check_common(estimator: Any) -> None:
-    """Check `verbose` and `random_state`."""
-    verbose, seed = estimator.verbose, estimator.random_state
-    valid = is_flag(verbose) or is_count(verbose, 0)
-    require(estimator, "verbose", valid, "an int >= 0")
-    valid = isinstance(seed, np.random.RandomState | np.random.Generator | None)
-    valid = valid or (is_count(seed, 0) and seed < 2**32)
-    expected = "None, an int in [0, 2**32) or a generator"
-    require(estimator, "random_state", valid, expected)
+def recovery_settings(estimator: Estimator) -> RecoverySettings:
+    """Check every parameter of an OHBKRecovery, and return those of the model."""
+    values = _fields(RecoverySettings, _checked(estimator, _RECOVERY))
+    lower, upper = _limits(estimator.bounds)
+    return RecoverySettings(**values, lower=lower.tobytes(), upper=upper.tobytes())
 
 
-def draw_seed(random_state: Any) -> int:
+def check_search(search: Estimator) -> list[Beta]:
+    """Check the parameters of a MomentumSearchCV, and return its candidates."""
+    _checked(search, _SEARCH)
+    betas = [k / 10 for k in range(9)] if search.betas is None else search.betas
+    return ["adaptive" if isinstance(beta, str) else float(beta) for beta in betas]
+
+
+def draw_seed(random_state: Seed) -> int:
     """Return a seed that follows scikit-learn's conventions for `random_state`."""
     if isinstance(random_state, Integral):
         return int(random_state)
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     return int(check_random_state(random_state).randint(2**31 - 1))
-
-
-def _check_stepping(model: Any) -> tuple[float, bool]:
-    """Check what both estimators share; return `relaxation` and `fit_intercept`."""
-    relaxation, tol = model.relaxation, model.tol
-    valid = is_number(relaxation) and 0 < relaxation < 2
-    require(model, "relaxation", valid, "a number in (0, 2)")
-    require(model, "tol", tol is None or is_size(tol), "a finite number >= 0 or None")
-    require(model, "max_iter", is_count(model.max_iter), "an int >= 1")
-    for name in ("fit_intercept", "warm_start"):
-        require(model, name, is_flag(getattr(model, name)), "True or False")
-    _switch(model, "shuffle", "norm")
-    check_common(model)
-    return float(relaxation), bool(model.fit_intercept)
-
-
-def is_size(value: Any) -> bool:
-    """Tell whether `value` is a finite number of at least zero."""
-    return is_number(value) and 0 <= value < inf
-
-
-def _switch(model: Any, name: str, word: str = "auto") -> Any:
-    value = getattr(model, name)
-    valid = is_flag(value) or is_word(value, word)
-    require(model, name, valid, f'True, False or "{word}"')
-    return word if isinstance(value, str) else bool(value)
-
-
-def regressor_settings(model: Any) -> Settings:
-    """Check every parameter of an OHBKRegressor, and return those of the model."""
-    beta, halflife = model.beta, model.halflife
-    require(model, "beta", is_beta(beta), 'a number in [0, 1) or "adaptive"')
-    require(model, "alpha", is_size(model.alpha), "a finite number >= 0")
-    valid = halflife is None or (is_number(halflife) and halflife >= 1)
-    require(model, "halflife", valid, "None or a number >= 1")
-    return Settings(
-        "adaptive" if isinstance(beta, str) else float(beta),
-        *_check_stepping(model),
-        _switch(model, "precondition"),
-        _switch(model, "average"),
-        _switch(model, "exact"),
-        float(model.alpha),
-        None if halflife in (None, inf) else float(halflife),
-    )
-
-
-def recovery_settings(model: Any) -> RecoverySettings:
-    """Check every parameter of an OHBKRecovery, and return those of the model."""
-    beta, quantile = model.beta, model.quantile
-    for name, value in (("beta", beta), ("smoothing", model.smoothing)):
-        require(model, name, is_number(value) and 0 <= value < 1, "a number in [0, 1)")
-    valid = quantile is None or (is_number(quantile) and 0 < quantile <= 1)
-    require(model, "quantile", valid, "None or a number in (0, 1]")
-    require(model, "l1", is_size(model.l1), "a finite number >= 0")
-    require(model, "magnitudes", is_flag(model.magnitudes), "True or False")
-    (relaxation, fit_intercept), (lower, upper) = _check_stepping(model), _bounds(model)
-    return RecoverySettings(
-        beta=float(beta),
-        relaxation=relaxation,
-        fit_intercept=fit_intercept,
-        quantile=None if quantile is None else float(quantile),
-        l1=float(model.l1),
-        lower=lower,
-        upper=upper,
-        magnitudes=bool(model.magnitudes),
-        smoothing=float(model.smoothing),
-    )
-
-
-def _bounds(model: Any) -> tuple[bytes, bytes]:
-    try:
-        low, high = (None, None) if model.bounds is None else model.bounds
-        lower = np.asarray(-inf if low is None else low, float)
-        upper = np.asarray(inf if high is None else high, float)
-        valid = bool(((lower <= upper) & (lower < inf) & (upper > -inf)).all())
-        valid = valid and max(lower.ndim, upper.ndim) <= 1
-    except (TypeError, ValueError):
-        valid = False
-    expected = "None or a pair (lower, upper) of numbers, vectors or None, in order"
-    require(model, "bounds", valid, expected)
-    return lower.tobytes(), upper.tobytes()
-
-
-def check_search(search: Any) -> list[Beta]:
-    """Check the parameters of a MomentumSearchCV, and return its candidates."""
-    betas = [k / 10 for k in range(9)] if search.betas is None else search.betas
-    valid = isinstance(betas, Collection) and getattr(betas, "ndim", 1) == 1
-    valid = valid and len(betas) > 0 and all(map(is_beta, betas))
-    require(search, "betas", valid, 'a sequence of numbers in [0, 1) or "adaptive"')
-    budget, halflife, scoring = search.budget, search.halflife, search.scoring
-    valid = is_word(budget, "auto") or is_count(budget)
-    require(search, "budget", valid, 'an int >= 1 or "auto"')
-    valid = is_word(halflife, "auto") or (is_number(halflife) and halflife >= 1)
-    require(search, "halflife", valid, 'a number >= 1 or "auto"')
-    valid = scoring is None or isinstance(scoring, str) or callable(scoring)
-    require(search, "scoring", valid, "None, the name of one scorer, or a callable")
-    require(search, "refit", is_flag(search.refit), "True or False")
-    valid = isinstance(search.beta_param, str | None)
-    require(search, "beta_param", valid, "None or a parameter's name")
-    valid = isinstance(search.param_grid, Mapping | list | tuple | None)
-    require(search, "param_grid", valid, "None, a dict of lists, or a list of those")
-    check_common(search)
-    return ["adaptive" if isinstance(beta, str) else float(beta) for beta in betas]

@@ -11,7 +11,8 @@ from sklearn.utils.metadata_routing import MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimator import LOCK, turn_to_write
+from ._estimator import turn_to_write
+from ._types import Estimator, Table
 
 Steps = list[tuple[str, Any]]
 
@@ -51,7 +52,7 @@ class StreamingPipeline(Pipeline):
     steps: Steps
     _is_held = False  # set once fitted, since not every transformer can tell that it is
 
-    def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
+    def fit(self, X: Table, y: Table = None, **params: Any) -> Self:
         """Fit every step afresh, as ``Pipeline`` does."""
         with turn_to_write(self):
             super().fit(X, y, **params)
@@ -60,7 +61,7 @@ class StreamingPipeline(Pipeline):
 
     @available_if(_final_has("partial_fit"))
     def partial_fit(
-        self, X: Any, y: Any, sample_weight: Any = None, **params: Any
+        self, X: Table, y: Table, sample_weight: Table = None, **params: Any
     ) -> Self:
         """Transform a batch, and have the last step learn it: all, or nothing.
 
@@ -85,13 +86,13 @@ class StreamingPipeline(Pipeline):
 
     @available_if(_final_has("predict_then_fit"))
     def predict_then_fit(
-        self, X: Any, y: Any, sample_weight: Any = None, **params: Any
+        self, X: Table, y: Table, sample_weight: Table = None, **params: Any
     ) -> Any:
         """Do `partial_fit`, and return each row's prediction from before it."""
         return self._learn("predict_then_fit", X, y, sample_weight, params)
 
     def _learn(
-        self, method: str, X: Any, y: Any, sample_weight: Any, params: Any
+        self, method: str, X: Table, y: Table, sample_weight: Table, params: Any
     ) -> Any:
         with turn_to_write(self):
             params = final_parameters(self, sample_weight, params)
@@ -109,18 +110,20 @@ class StreamingPipeline(Pipeline):
             self.__dict__.update(steps=[*front, self.steps[-1]], _is_held=True)
             return result
 
+    def __copy__(self) -> "StreamingPipeline":
+        with turn_to_write(self):  # the last step changes, and so cannot be shared
+            final = deepcopy(self.steps[-1][1])
+            return reassembled(self, self.steps[:-1], final, self._is_held)
+
     def get_metadata_routing(self) -> Any:
         """Return ``Pipeline``'s router, with `partial_fit` added."""
         mapping = MethodMapping().add(caller="partial_fit", callee="partial_fit")
         router = super().get_metadata_routing()
         return router.add(last__step=self.steps[-1][1], method_mapping=mapping)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in super().__getstate__().items() if k != LOCK}
-
 
 def final_parameters(
-    pipeline: StreamingPipeline, sample_weight: Any, params: Any
+    pipeline: StreamingPipeline, sample_weight: Table, params: Any
 ) -> Any:
     """Return the keywords that `partial_fit` passes to the last step."""
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
@@ -138,12 +141,12 @@ def final_parameters(
     }
 
 
-def transformed(pipeline: StreamingPipeline, X: Any, y: Any) -> tuple[Steps, Any]:
+def transformed(pipeline: StreamingPipeline, X: Table, y: Table) -> tuple[Steps, Any]:
     """Return the transformers, as fitted copies where they were not fitted, and X."""
     return _through(pipeline.steps[:-1], X, y, may_fit=not pipeline._is_held)
 
 
-def _through(steps: Steps, X: Any, y: Any, may_fit: bool) -> tuple[Steps, Any]:
+def _through(steps: Steps, X: Table, y: Table, may_fit: bool) -> tuple[Steps, Any]:
     done = []
     for name, step in steps:
         if step is None or step == "passthrough":
@@ -161,7 +164,7 @@ def _through(steps: Steps, X: Any, y: Any, may_fit: bool) -> tuple[Steps, Any]:
     return done, X
 
 
-def _is_fitted(step: Any) -> bool:
+def _is_fitted(step: Estimator) -> bool:
     try:
         check_is_fitted(step)
     except NotFittedError:
@@ -170,16 +173,16 @@ def _is_fitted(step: Any) -> bool:
 
 
 def reassembled(
-    pipeline: StreamingPipeline, front: Steps, final: Any, is_held: bool = True
+    pipeline: StreamingPipeline, front: Steps, final: Estimator, is_held: bool = True
 ) -> StreamingPipeline:
     """Return a twin of the pipeline with these steps."""
     twin = object.__new__(type(pipeline))
     steps = [*front, (pipeline.steps[-1][0], final)]
-    twin.__dict__.update(pipeline.__getstate__(), steps=steps, _is_held=is_held)
+    twin.__dict__.update(vars(pipeline), steps=steps, _is_held=is_held)
     return twin
 
 
-def innermost(estimator: Any) -> Any:
+def innermost(estimator: Estimator) -> Any:
     """Return the estimator at the end of any pipelines and fitted searches."""
     if hasattr(estimator, "best_estimator_"):
         return innermost(estimator.best_estimator_)

@@ -1,16 +1,13 @@
 """OHBKRecovery: signals from corrupted, sparse, bounded or unsigned measurements."""
 
-from typing import Any
-
 from sklearn.utils import Tags
 
-from ._batch.fitting import fit_recovery
-from ._batch.sweeps import Plan, Shuffle
-from ._data.rows import Batch
+from ._batch.sweeps import Shuffle
 from ._estimator import StreamingLinearModel
-from ._model.model import Model
-from ._model.settings import RecoverySettings
 from ._parameters import recovery_settings
+from ._saving import estimators as migrations
+from ._settings import RecoverySettings
+from ._types import Seed, Table
 
 
 class OHBKRecovery(StreamingLinearModel):
@@ -73,13 +70,15 @@ class OHBKRecovery(StreamingLinearModel):
     array([ 2. , -1. ,  0.5])
     """
 
+    _migrate = staticmethod(migrations.recovery)
+
     def __init__(
         self,
         beta: float = 0.3,
         *,
         quantile: float | None = None,
         l1: float = 0.0,
-        bounds: Any = None,
+        bounds: Table = None,
         magnitudes: bool = False,
         relaxation: float = 1.0,
         fit_intercept: bool = False,
@@ -87,7 +86,7 @@ class OHBKRecovery(StreamingLinearModel):
         max_iter: int = 5000,
         tol: float | None = 1e-10,
         shuffle: Shuffle = True,
-        random_state: Any = None,
+        random_state: Seed = None,
         warm_start: bool = False,
         verbose: int = 0,
     ) -> None:
@@ -108,9 +107,6 @@ class OHBKRecovery(StreamingLinearModel):
 
     def _check_parameters(self) -> RecoverySettings:
         return recovery_settings(self)
-
-    def _solve(self, model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
-        return fit_recovery(model, batch, plan)
 
     def _advice(self) -> list[str]:
         return [*super()._advice(), "tol=None and a smaller relaxation if y is noisy"]

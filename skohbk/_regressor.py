@@ -1,13 +1,14 @@
 """OHBKRegressor: least squares on a stream."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
 from sklearn.utils import Tags
 
-from ._batch.fitting import fit_regressor
-from ._batch.sweeps import Plan, Shuffle
-from ._data.rows import Batch
+from ._batch.sweeps import Shuffle
+from ._choice import is_averaged, is_preconditioned
 from ._estimator import (
     StreamingLinearModel,
     fitted_model,
@@ -16,11 +17,10 @@ from ._estimator import (
     per_target,
     turn_to_write,
 )
-from ._model import saving
-from ._model.format_1 import regressor_from_format_1
-from ._model.model import Model
-from ._model.settings import Beta, Settings, Switch
 from ._parameters import is_size, regressor_settings
+from ._saving import estimators as migrations
+from ._settings import Beta, Settings, Switch
+from ._types import Flags, Seed, Solver
 
 
 class OHBKRegressor(StreamingLinearModel):
@@ -125,10 +125,13 @@ class OHBKRegressor(StreamingLinearModel):
     array([ 2. , -1. ,  0.5])
     """
 
+    _migrate = staticmethod(migrations.regressor)
+
     def __init__(
         self,
         beta: Beta = 0.3,
         *,
+        solver: Solver | Literal["auto"] = "auto",
         relaxation: float = 1.0,
         fit_intercept: bool = True,
         precondition: Switch = "auto",
@@ -139,11 +142,12 @@ class OHBKRegressor(StreamingLinearModel):
         max_iter: int = 1000,
         tol: float | None = 1e-6,
         shuffle: Shuffle = True,
-        random_state: Any = None,
+        random_state: Seed = None,
         warm_start: bool = False,
         verbose: int = 0,
     ) -> None:
         self.beta = beta
+        self.solver = solver
         self.relaxation = relaxation
         self.fit_intercept = fit_intercept
         self.precondition = precondition
@@ -161,57 +165,50 @@ class OHBKRegressor(StreamingLinearModel):
     def _check_parameters(self) -> Settings:
         return regressor_settings(self)
 
-    def _check_rows(self, batch: Batch, settings: Settings) -> None:
-        if batch.rows.sparse and settings.beta == "adaptive":
-            raise ValueError(
-                'beta="adaptive" does not support sparse input, on which a step would '
-                "cost O(n_features). Use a number for beta, or pass dense rows."
-            )
-
-    def _solve(self, model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
-        return fit_regressor(model, batch, plan)
-
     def _advice(self) -> list[str]:
         options = super()._advice()
         if not self.alpha:
             options.insert(0, "alpha > 0 if there are many rare or similar features")
-        if self.precondition is not True:
-            options.append("precondition=True if the columns differ in scale")
-        if not self.average:
-            options.append('average="auto" if the targets are noisy')
+        if self.solver == "ohbk" or not (self.precondition or self.average):
+            options.append('solver="auto" if y is noisy or the columns differ in scale')
         return options
 
     @property
-    def exact_(self) -> Any:
-        """Whether `coef_` is now the summary's solution."""
+    def solver_(self) -> Solver | NDArray[np.str_]:
+        """The solver whose answer `coef_` now is."""
         model = fitted_model(self)
-        return per_target(model.estimate().exact, model)
+        return per_target(model.solvers(), model)
 
     @property
-    def preconditioned_(self) -> Any:
-        """Whether steps are now preconditioned."""
-        model = fitted_model(self)
-        return per_target([mode.preconditioned for mode in model.modes], model)
+    def exact_(self) -> bool | Flags:
+        """Whether `solver_` is "exact"."""
+        return self.solver_ == "exact"
 
     @property
-    def averaged_(self) -> Any:
-        """Whether the iterates are now averaged."""
+    def preconditioned_(self) -> bool | Flags:
+        """Whether the paper's step has given way to a solver that ignores scales."""
         model = fitted_model(self)
-        return per_target([mode.averaged for mode in model.modes], model)
+        flags = [is_preconditioned(one, model.settings) for one in model.lineups]
+        return per_target(flags, model)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    @property
+    def averaged_(self) -> bool | Flags:
+        """Whether it has given way to one that averages noise out."""
+        model = fitted_model(self)
+        with model.lock:
+            flags = [is_averaged(one, model.settings) for one in model.lineups]
+        return per_target(flags, model)
+
+    def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)
         if name == "alpha" and model_of(self) and is_size(value):
             with turn_to_write(self):  # a summary answers for any alpha, without rows
                 model = fitted_model(self)
-                if model.summary and value != model.settings.alpha:
-                    settings = replace(model.settings, alpha=float(value))
+                if model.exact and value != model.settings.alpha:
+                    settings = replace(model.settings, alpha=float(self.alpha))
                     install(self, model.configured(settings), self.n_iter_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = not isinstance(self.beta, str)
         return tags
-
-    def _upgraded(self, saved: dict[str, Any]) -> dict[str, Any]:
-        return saving.upgraded(saved, regressor_from_format_1)

@@ -129,6 +129,11 @@ def run_example(name, folder, *arguments):
     return printed.getvalue()
 
 
+def assert_same(first, second):
+    """Assert that results differ by no more than rounding."""
+    np.testing.assert_allclose(first, second, rtol=1e-9, atol=1e-11)
+
+
 def snapshot(model):
     """Everything that a model remembers, in a form that compares with ==."""
     return pickle.dumps(model)

@@ -56,8 +56,8 @@ def test_in_order_is_partial_fit(layout):
     lazy_X, lazy_y = layout(X, y)
     model = skohbk.dask.fit(OHBKRegressor(), lazy_X, lazy_y)
     expected = OHBKRegressor().partial_fit(X, y)
-    assert_array_equal(parameters_of(model), parameters_of(expected))
-    assert_array_equal(skohbk.dask.predict(model, lazy_X), expected.predict(X))
+    assert_allclose(parameters_of(model), parameters_of(expected), rtol=1e-9)
+    assert_allclose(skohbk.dask.predict(model, lazy_X), expected.predict(X))
     merged = skohbk.dask.fit(OHBKRegressor(), lazy_X, lazy_y, parallel=True)
     assert merged.n_samples_seen_ == 600
     assert_allclose(parameters_of(merged), parameters_of(expected), rtol=1e-9)
@@ -78,7 +78,7 @@ def test_filtered_parquet_with_names_weights_and_two_targets(tmp_path):
     expected = OHBKRegressor().partial_fit(table[names], table[["y", "z"]], table["w"])
     assert model.feature_names_in_.tolist() == names
     predictions = skohbk.dask.predict(model, lazy[names]).compute()
-    assert_array_equal(predictions, expected.predict(table[names]))
+    assert_allclose(predictions, expected.predict(table[names]))
 
 
 @each_way

@@ -7,7 +7,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skohbk import OHBKRegressor
 from skohbk._batch.sweeps import shuffled
-from skohbk._model.regression_run import RegressionRun
 
 from .support import (
     MODES,
@@ -124,7 +123,7 @@ def test_stream_after_a_fit_keeps_large_coefficients_of_collinear_columns():
 
 def test_warning_says_what_to_try():
     X, y, _ = gaussian(100, 5, noise=1.0)
-    with pytest.warns(ConvergenceWarning, match='alpha.*max_iter.*average="auto"'):
+    with pytest.warns(ConvergenceWarning, match='alpha.*max_iter.*solver="auto"'):
         model = plain(max_iter=20).fit(X, y)
     assert model.n_iter_ == 20
 
@@ -149,15 +148,16 @@ def test_progress_bar(capsys):
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
 def test_interrupt_between_kernel_calls_loses_nothing(method, monkeypatch):
     X, y, _ = uniform(200_000, 2, noise=1.0)
-    model = OHBKRegressor(tol=None).partial_fit(X[:100], y[:100])
-    before, room = snapshot(model), RegressionRun.room
+    model = OHBKRegressor(solver="scaled", tol=None, verbose=1)
+    model.partial_fit(X[:100], y[:100])
+    before, done = snapshot(model), []
 
-    def interrupted(run, is_sparse):
-        if run.monitor.steps > 50_000:
+    def interrupt(bar, n_rows):
+        done.append(n_rows)
+        if sum(done) > 100_000:
             raise KeyboardInterrupt
-        return room(run, is_sparse)
 
-    monkeypatch.setattr(RegressionRun, "room", interrupted)
+    monkeypatch.setattr("tqdm.tqdm.update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         getattr(model, method)(X, y)
     assert snapshot(model) == before

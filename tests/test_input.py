@@ -12,7 +12,7 @@ from sklearn.exceptions import NotFittedError
 
 from skohbk import MomentumSearchCV, OHBKRegressor
 
-from .support import MODES, raw_table, snapshot, uniform
+from .support import MODES, assert_same, raw_table, snapshot, uniform
 
 
 def named(X):
@@ -83,7 +83,7 @@ def test_form_can_change_from_batch_to_batch(size):
         rows = slice(k * size, (k + 1) * size)
         targets = [y[rows], y[rows].tolist(), y[rows].astype(int)][k % 3]
         model.partial_fit(forms[k % 10](X[rows]), targets)
-    assert_array_equal(model.coef_, OHBKRegressor().partial_fit(X, y).coef_)
+    assert_same(model.coef_, OHBKRegressor().partial_fit(X, y).coef_)
 
 
 def test_memory_map(tmp_path):

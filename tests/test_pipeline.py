@@ -19,7 +19,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 import skohbk.dask
 from skohbk import MomentumSearchCV, OHBKRegressor, StreamingPipeline
 
-from .support import feed, raw_table
+from .support import assert_same, feed, raw_table
 
 
 def table(n_rows=600):
@@ -72,7 +72,7 @@ def test_transformers_are_fitted_on_the_first_batch_and_then_held(final):
     X, y = table()
     model = feed(pipeline(clone(final)), X, y, 100)
     features = encoder().fit(X[:100]).transform(X)
-    assert_array_equal(
+    assert_same(
         model.predict(X), clone(final).partial_fit(features, y).predict(features)
     )
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))

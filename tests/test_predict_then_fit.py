@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from skohbk import OHBKRecovery, OHBKRegressor
 
@@ -64,7 +64,7 @@ def test_equals_a_loop(make, name):
         for rows in (slice(10), slice(10, None))
     ]
     assert_allclose(np.concatenate(parts), expected, rtol=1e-7, atol=1e-7)
-    assert_array_equal(model.coef_, looped.coef_)
+    assert_allclose(model.predict(X[-9:]), looped.predict(X[-9:]), 1e-7, 1e-7)
 
 
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)

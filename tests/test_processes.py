@@ -66,8 +66,8 @@ def call_a_kernel(package, variables):
     sys.path.insert(0, str(package.parent))
     sys.stderr = io.StringIO()
     # The smallest kernel that uses a helper from another file.
-    kernel = importlib.import_module(f"{package.name}._kernels.products").are_moderate
-    result = kernel(np.full((1, 1), 1e100), np.ones(1))
+    kernel = importlib.import_module(f"{package.name}._data.rows").forward
+    result = kernel(np.full((1, 1), 1e100), None, None, np.ones(1), 0.0, np.empty(1))
     return result, "compiling" in sys.stderr.getvalue()
 
 
@@ -77,7 +77,7 @@ def run(package, **variables):
 
 def test_runs_where_no_cache_folder_can_be_made(package):
     # Files in the way of the folders stop even root, whom permissions do not.
-    blocker = package / "_kernels" / "__pycache__"
+    blocker = package / "_data" / "__pycache__"
     blocker.touch()
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
     assert run(package, **places) == (True, True)
@@ -93,14 +93,13 @@ def test_cache_survives_a_race_damage_and_an_upgrade(package):
         file.write_bytes(file.read_bytes()[:40])
         assert run(package) == (True, True)
     assert run(package) == (True, False)
-    helper = package / "_kernels" / "step.py"
-    helper.write_text(helper.read_text().replace("SQUARE = 1e280", "SQUARE = 1e80"))
+    helper = package / "_data" / "block.py"
+    helper.write_text(helper.read_text().replace("dot = 0.0", "dot = np.inf"))
     assert run(package) == (False, True)
 
 
-def test_disabled_jit_is_explained(package):
-    with pytest.raises(RuntimeError, match="cannot run under NUMBA_DISABLE_JIT=1"):
-        run(package, NUMBA_DISABLE_JIT="1")
+def test_disabled_jit_runs_the_kernels_in_python(package):
+    assert run(package, NUMBA_DISABLE_JIT="1") == (True, False)
 
 
 def import_without_extras(module):

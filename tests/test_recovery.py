@@ -10,6 +10,7 @@ from skohbk import DivergenceError, MomentumSearchCV, OHBKRecovery, convergence_
 
 from .support import (
     algorithm_1,
+    assert_same,
     feed,
     gaussian,
     parameters_of,
@@ -179,10 +180,10 @@ def test_coefficients_are_always_within_the_bounds():
 def test_neither_form_nor_batch_boundaries_matter(switch, beta):
     X, y, _ = sparse(300, 30, 5)
     whole = OHBKRecovery(beta, **switch).partial_fit(X.toarray(), y)
-    for rows, size in ((X.toarray(), 1), (X.toarray(), 7), (X, 37)):
-        assert_array_equal(
-            feed(OHBKRecovery(beta, **switch), rows, y, size).coef_, whole.coef_
-        )
+    for size in (1, 7):
+        pieces = feed(OHBKRecovery(beta, **switch), X.toarray(), y, size)
+        assert_array_equal(pieces.coef_, whole.coef_)
+    assert_same(feed(OHBKRecovery(beta, **switch), X, y, 37).coef_, whole.coef_)
 
 
 @pytest.mark.parametrize("name", ["none", "quantile", "l1", "magnitudes"])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from skohbk import MomentumSearchCV, OHBKRegressor
-from skohbk._model import saving
+from skohbk import _saving as saving
 
 from .save_models import FOLDER, begin, cases, described
 from .support import feed, raw_table, sparse
@@ -124,13 +124,13 @@ def test_state_whose_shapes_disagree_is_refused(name):
 def test_other_damage_is_refused(damage):
     X, y, _ = sparse(500, 300, 5, noise=1.0)
     saved = OHBKRegressor(average=True).partial_fit(X, y).__getstate__()
-    [run] = saved["_model"]["runs"]
+    [lineup] = saved["_model"]["lineups"]
     if damage == "width":
         saved["_model"]["schema"]["n_features"] = 20
     elif damage == "columns":
-        run["step"]["columns"][0] = 10**6
+        lineup["learners"]["scaled"]["features"][0] = 10**6
     else:
-        run["monitor"]["steps"] = 1e9
+        saved["_model"]["rows"] = np.inf
     with pytest.raises(ValueError, match="damaged"):
         OHBKRegressor().__setstate__(saved)
 

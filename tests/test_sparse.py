@@ -15,6 +15,7 @@ from skohbk import OHBKRecovery, OHBKRegressor
 from .support import (
     SPARSE_MODES,
     algorithm_1,
+    assert_same,
     each_path,
     feed,
     parameters_of,
@@ -93,7 +94,8 @@ def test_batch_boundaries_change_nothing(mode, cut_stream):
         pieces = OHBKRegressor(**mode)
         for batch in batches:
             pieces.partial_fit(*batch)
-        assert_array_equal(parameters_of(pieces), parameters_of(whole))
+        check = assert_same if whole.exact_ else assert_array_equal
+        check(parameters_of(pieces), parameters_of(whole))
 
 
 def test_dense_and_sparse_batches_can_alternate():

@@ -11,6 +11,7 @@ from skohbk import DivergenceError, OHBKRegressor
 from .support import (
     MODES,
     algorithm_1,
+    assert_same,
     feed,
     gaussian,
     parameters_of,
@@ -42,7 +43,7 @@ def test_is_algorithm_1(n_rows, n_features, beta, relaxation, noise):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("n_features", range(1, 6))
 def test_nothing_beside_the_rows_is_read(mode, dtype, n_features):
-    # Kernels read four values at a time, whatever the width.
+    # Kernels read several values at a time, whatever the width.
     X, y, _ = gaussian(200, n_features, noise=1.0)
     X, results = X.astype(dtype), []
     for beside in (0.0, np.nan):
@@ -60,8 +61,9 @@ def test_idle_velocity_does_not_linger_among_the_slow_subnormal_numbers():
     X, y, _ = uniform(9000, 2)
     X[5:, 0] = 0.0
     model = plain(0.9, relaxation=0.1).partial_fit(X, y)
-    [run] = model.__getstate__()["_model"]["runs"]
-    assert run["step"]["table"][1, 0] == 0.0
+    [lineup] = model.__getstate__()["_model"]["lineups"]
+    (_, idle_velocity), _ = lineup["learners"]["ohbk"]["table"]
+    assert idle_velocity == 0.0
 
 
 def test_intercept_is_a_column_of_ones():
@@ -112,7 +114,8 @@ def test_batch_boundaries_change_nothing(mode, data):
     whole = OHBKRegressor(**mode).partial_fit(X, y)
     for cuts in (1, 7, np.random.default_rng(0).integers(1500, size=20)):
         pieces = feed(OHBKRegressor(**mode), X, y, cuts)
-        assert_array_equal(parameters_of(pieces), parameters_of(whole))
+        check = assert_same if whole.exact_ else assert_array_equal
+        check(parameters_of(pieces), parameters_of(whole))
 
 
 @each_mode
@@ -122,7 +125,7 @@ def test_reading_the_model_does_not_disturb_it(mode):
     for k in range(300):
         model.partial_fit(X[k : k + 1], y[k : k + 1])
         assert_allclose(model.predict(X[:1]), X[:1] @ model.coef_ + model.intercept_)
-    assert_array_equal(model.coef_, OHBKRegressor(**mode).partial_fit(X, y).coef_)
+    assert_same(model.coef_, OHBKRegressor(**mode).partial_fit(X, y).coef_)
 
 
 @pytest.mark.parametrize("batch_size", [1, 50])
@@ -149,7 +152,7 @@ def test_zero_weight_skips_a_row(mode):
     kept = weights > 0
     skipping = feed(OHBKRegressor(**mode), X, y, 2, weights)
     without = OHBKRegressor(**mode).partial_fit(X[kept], y[kept], weights[kept])
-    assert_array_equal(parameters_of(skipping), parameters_of(without))
+    assert_same(parameters_of(skipping), parameters_of(without))
     assert skipping.n_samples_seen_ == kept.sum()
 
 
@@ -161,8 +164,8 @@ def test_targets_are_independent(mode):
     assert model.predict(X[:3]).shape == (3, 2)
     for k in range(2):
         alone = OHBKRegressor(**mode).partial_fit(X, Y[:, k])
-        assert_array_equal(model.coef_[k], alone.coef_)
-        assert model.intercept_[k] == alone.intercept_
+        assert_same(model.coef_[k], alone.coef_)
+        assert_same(model.intercept_[k], alone.intercept_)
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])

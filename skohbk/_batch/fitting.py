@@ -3,149 +3,182 @@
 from math import inf
 
 import numpy as np
+from scipy.linalg import norm
 
-from .._data import products
 from .._data.rows import Batch
-from .._model import choice
-from .._model.model import Estimate, Model
-from .._safeguards.modes import PLAIN
-from .._safeguards.summary import Solution
+from .._errors import RangeError
+from .._model import Answer, Model
+from .._settings import RecoverySettings
 from .._types import EPS, Floats, Linear
-from .finish import conjugate_gradients, refine
-from .objective import Objective, Space
-from .sweeps import Plan, sweep_until
+from .conjugate_gradients import Descent, column_moments, measure
+from .refine import refine
+from .sweeps import Plan, sweeps
 
 # The summary's solution has about ten correct digits while each feature has this share
 # of its variance to itself.
 _TRUSTED_INDEPENDENCE = 1e-5
 # Relative to the targets: a residual that is as small as can be, and one that may be.
-_EXACT, _NEAR_ROUNDING = 4 * EPS, 1e-13
-# The true residual costs a sweep. Beyond so many rows, it waits until the recent error
-# is within this many times the goal.
-_CHEAP_ROWS, _HINT = 4096, 10
+_EXACT = 4 * EPS
+_NEAR_ROUNDING = 1e-12
+# The paper's step gives way, if it can, once its residual is this many times what
+# falling by a tenth in each sweep would have left.
+_TOO_SLOW = 3.0
 
 
 class _Goal:
-    """Decides when one target is solved."""
+    """Decides when the paper's step has solved one target."""
 
     def __init__(self, model: Model, batch: Batch, target: int, tol: float) -> None:
-        self.run, self._last = model.runs[target], inf
-        self.origin = self.run.step.estimate()
-        objective = self.objective = Objective.of(
-            batch, target, model.settings.halflife
-        )
-        norm, y = objective.norm, objective.y
-        size = spread = norm(y) or norm(objective.residual(self.origin))
+        self._settings = model.settings
+        self._rows = batch.rows
+        self._weights = batch.all_weights()
+        self._roots = np.sqrt(self._weights / self._weights.sum())
+        self._y = np.where(self._weights, batch.targets[:, target], 0.0)
+        if not np.isfinite(self._y).all():
+            raise RangeError
+        self.origin = model.answers()[target].linear
+        self.size = self._norm(self._y) or self._norm(self._errors(self.origin)) or 1.0
+        spread = self.size
         if model.settings.fit_intercept:
-            spread = norm(y - objective.target_mean())
-        self.small_enough = max(tol * spread, _EXACT * size)
-        self._rounding = _NEAR_ROUNDING * size
+            y = self._y - self._y[self._weights.argmax()]
+            spread = self._norm(y - np.average(y, weights=self._weights))
+        self.small_enough = max(tol * spread, _EXACT * self.size)
+        self.is_met = False
+        self.is_too_slow = False
+        self._last = self._expected = inf
 
-    def errors(self, model: Linear) -> Floats:
-        return self.objective.residual(model)
+    def _norm(self, values: Floats) -> float:
+        """Return the weighted root mean square, safe from overflow and underflow."""
+        return norm(self._roots * values)
 
-    def is_met(self) -> bool:
-        monitor = self.run.monitor
-        settled, near = monitor.settled_at < inf, _HINT * self.small_enough
-        is_hopeless = monitor.recent_error > max(near, self._rounding) and not settled
-        if is_hopeless and self.objective.y.size > _CHEAP_ROWS:
-            return False
-        norm = self.objective.norm(self.errors(self.run.step.estimate()))
-        stuck_at_rounding = self._last <= norm and (settled or norm <= self._rounding)
-        self._last = norm
-        return norm <= self.small_enough or stuck_at_rounding
-
-
-class _RecoveryGoal(_Goal):
-    def errors(self, model: Linear) -> Floats:
-        (rows, y, weights), settings = self.objective, self.run.settings
-        sizes = abs(y - settings.as_measured(products.predict(rows, [model])[0]))
-        if settings.quantile:  # the others are taken to be corrupted
-            sizes[sizes > np.quantile(sizes[weights > 0], settings.quantile)] = 0.0
+    def _errors(self, linear: Linear) -> Floats:
+        settings = self._settings
+        sizes = abs(self._y - settings.as_measured(self._rows.predict([linear])[0]))
+        if isinstance(settings, RecoverySettings) and settings.quantile:
+            limit = np.quantile(sizes[self._weights > 0], settings.quantile)
+            sizes[sizes > limit] = 0.0  # the others are taken to be corrupted
         return sizes
 
-
-def fit_recovery(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
-    """Sweep until the measurements that count are met; return sweeps and success."""
-    targets = range(len(model.runs))
-    if plan.tol is None:
-        return sweep_until(model, batch, plan, targets)[0], True
-    goals = [_RecoveryGoal(model, batch, k, plan.tol) for k in targets]
-    done, left = sweep_until(
-        model, batch, plan, targets, lambda k, _: goals[k].is_met()
-    )
-    return done, not left
+    def check(self, iterate: Linear) -> None:
+        """Measure the iterate's residual on all rows, after a sweep."""
+        error = self._norm(self._errors(iterate))
+        is_stuck_at_rounding = self._last <= error <= _NEAR_ROUNDING * self.size
+        self.is_met = error <= self.small_enough or is_stuck_at_rounding
+        self.is_too_slow = error > self._expected
+        self._expected = 0.9 * min(self._expected, _TOO_SLOW * error)
+        self._last = error
 
 
-def fit_regressor(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
+def fit(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
     """Bring a fresh model to the solution; return the sweeps made, and success."""
-    settings, targets = model.settings, range(len(model.runs))
-    model.gather(batch)  # once, or alpha and halflife would change their meaning
+    _summarise(model, batch)
     if plan.tol is None:
-        sweep_until(model, batch, plan, targets if model.is_stepping else ())
+        counted_sweeps = plan.max_iter if list(sweeps(model, batch, plan)) else 1
+        model.count_rows(counted_sweeps * batch.n_counted)
         return plan.max_iter, True
-    solved, outcomes, solution = [], [(1, True)], model.solve()
-    if solution:  # on noisy targets, steps could only approach it
-        is_exact = choice.fits_exactly(solution) & model.is_stepping
-        solved = np.flatnonzero(~is_exact).tolist()
-    goals = {k: _Goal(model, batch, k, plan.tol) for k in targets if k not in solved}
+
+    if exact := model.exact:  # on noisy targets, steps could only approach it
+        model.drop_steps_where(lambda target: exact.error(target) > 0)
+    aged = _weighted_by_age(batch, model.settings.halflife)
+    goals = {
+        target: _Goal(model, aged, target, plan.tol)
+        for target, lineup in enumerate(model.lineups)
+        if len(lineup.learners) > 1 or not exact
+    }
+    n_sweeps = _sweep(model, batch, plan, goals)
+    unmet = {target: goal for target, goal in goals.items() if not goal.is_met}
     is_wide = batch.n_counted <= batch.rows.n_features
-
-    def is_done(k: int, sweeps: int) -> bool:
-        goal, run = goals[k], model.runs[k]
-        if solution and run.mode != PLAIN and not is_wide:
-            solved.append(k)
-            return True
-        # Scaled steps leave the span of the rows, so the minimum-norm solution of a
-        # wide system has to be sought from the starting point again.
-        strayed = (
-            is_wide and run.mode.preconditioned and settings.precondition == "auto"
-        )
-        restarts = strayed or settings.is_regularised
-        if (restarts or run.mode.averaged) and sweeps < plan.max_iter:
-            start = goal.origin if restarts else run.step.estimate()
-            more, converged = _finish(model, k, goal, start, plan, sweeps)
-            outcomes.append((sweeps + more, converged))
-            return True
-        if not settings.is_regularised and goal.is_met():
-            return True
-        run.monitor.limit_dimension(batch.n_counted)
-        return False
-
-    sweeps, left = sweep_until(model, batch, plan, goals, is_done)
-    if solution:  # where the steps ran out, it may still have the answer
-        solved += [k for k in left if model.estimate().exact[k]]
-        _publish(model, batch, solution, solved)
-    counts, successes = zip(*outcomes, (sweeps, set(left) <= set(solved)), strict=True)
-    return max(counts), all(successes)
+    if exact and not (is_wide and model.settings.precondition == "auto"):
+        unmet = {}
+    found, passes, converged = _descend(model, aged, plan, unmet, n_sweeps)
+    total_sweeps = max(1, n_sweeps + passes)
+    model.count_rows(total_sweeps * batch.n_counted)
+    if exact:
+        met = {target for target, goal in goals.items() if goal.is_met}
+        model.drop_steps_where(lambda target: target not in met)
+        model.pin(_final_answers(model, aged, found, met))
+    elif found:
+        model.rest_on(found, column_moments(aged))
+    return total_sweeps, converged
 
 
-def _publish(model: Model, batch: Batch, solution: Solution, solved: list[int]) -> None:
-    """Pin the summary's answer for the `solved` targets, and the runs' for others."""
-    summary, settings = model.summary, model.settings
-    assert summary is not None
-    answers = [solution.model(k) for k in solved]
-    if solved and solution.independence < _TRUSTED_INDEPENDENCE:
-        objectives = [Objective.of(batch, k, settings.halflife) for k in solved]
-        answers = refine(objectives, solution, settings.fit_intercept, settings.alpha)
-    models = [run.step.estimate() for run in model.runs]
-    for k, answer in zip(solved, answers, strict=True):
-        models[k] = answer
-        if model.is_stepping:
-            steps = 0.0 if model.runs[k].monitor.steps else summary.rows
-            model.adopt(k, answer, summary.column_moments(k), steps, stalled=True)
-    model.pin(Estimate(models, [k in solved for k in range(len(models))]))
+def _summarise(model: Model, batch: Batch) -> None:
+    """Teach the exact learner: once, or alpha and halflife would change meaning."""
+    if exact := model.exact:
+        try:
+            for block in model.blocks(batch, batch.counted_rows()):
+                exact.learn(block)
+        except RangeError as error:
+            batch.require_finite()
+            model.give_up_on(exact, error)
 
 
-def _finish(
-    model: Model, target: int, goal: _Goal, start: Linear, plan: Plan, done: int
-) -> tuple[int, bool]:
-    """Go on by conjugate gradients; return the further sweeps, and success."""
-    settings, moments = model.settings, goal.objective.moments()
-    space = Space.of(moments, goal.objective.rows.sparse, settings)
-    rest = plan._replace(max_iter=plan.max_iter - done)
-    answer, sweeps, converged = conjugate_gradients(
-        goal.objective, space, start, rest, goal.small_enough
+def _weighted_by_age(batch: Batch, halflife: float | None) -> Batch:
+    if not halflife:
+        return batch
+    weights = batch.all_weights()
+    later_rows = batch.n_counted - np.cumsum(weights > 0)
+    return batch._replace(
+        weights=weights * 0.5 ** np.minimum(later_rows / halflife, 300)
     )
-    model.adopt(target, answer, moments, sweeps * moments.rows, settings.is_regularised)
-    return sweeps, converged
+
+
+def _sweep(model: Model, batch: Batch, plan: Plan, goals: dict[int, _Goal]) -> int:
+    """Sweep while the paper's step is on its way to a goal; return how often."""
+    n_sweeps = 0
+    for n_sweeps in sweeps(model, batch, plan):  # noqa: B007
+        is_needed = False
+        for target, goal in goals.items():
+            learners = model.lineups[target].learners
+            goal.is_met = False
+            if "ohbk" in learners and not model.settings.alpha:
+                goal.check(learners["ohbk"].solution(target))
+                gives_way = goal.is_too_slow and len(learners) > 1
+                is_needed |= not (goal.is_met or gives_way)
+        if not is_needed:
+            break
+    return n_sweeps
+
+
+def _descend(
+    model: Model, batch: Batch, plan: Plan, goals: dict[int, _Goal], n_sweeps: int
+) -> tuple[dict[int, Linear], int, bool]:
+    """Finish by conjugate gradients; return the models, the passes, and success."""
+    if not goals or n_sweeps == plan.max_iter:
+        return {}, 0, not goals
+    moments = column_moments(batch)
+    # Scaled steps leave the span of the rows, where the solution of least norm lies.
+    restarts = model.settings.is_regularised or moments.rows <= moments.mean.size
+    found = {}
+    most_passes = 0
+    converged = True
+    for target, goal in goals.items():
+        last = list(model.lineups[target].learners.values())[-1]
+        start = goal.origin if restarts else last.solution(target)
+        limits = goal.size, plan.tol or 0.0, goal.small_enough
+        descent = Descent(start, target, moments, model.settings, *limits)
+        passes = 0
+        while n_sweeps + passes < plan.max_iter and not descent.has_converged:
+            descent.absorb(measure(descent.probe, batch))
+            passes += 1
+            plan.on_rows(batch.n_counted)
+        found[target] = descent.linear
+        most_passes = max(most_passes, passes)
+        converged &= descent.has_converged
+    return found, most_passes, converged
+
+
+def _final_answers(
+    model: Model, batch: Batch, found: dict[int, Linear], met: set[int]
+) -> dict[int, Answer]:
+    """Return the answers that the learners of a model with a summary would not give."""
+    assert model.exact
+    answers = {}
+    is_needed = len(met) + len(found) < model.schema.n_targets
+    if is_needed and model.exact.solve().independence < _TRUSTED_INDEPENDENCE:
+        refined = refine(batch, model.exact.summary, model.settings)
+        answers = {target: Answer(one, "exact") for target, one in enumerate(refined)}
+    for target in met:
+        ball = model.lineups[target].learners["ohbk"]
+        answers[target] = Answer(ball.solution(target), "ohbk")
+    return answers | {target: Answer(one, "scaled") for target, one in found.items()}

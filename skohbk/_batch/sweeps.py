@@ -1,20 +1,21 @@
 """Sweep over a fixed data set: the order of the rows, and the loop."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, Literal, NamedTuple
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 import numpy as np
+from sklearn.utils.extmath import row_norms
 
-from .._data import products
 from .._data.rows import Batch
-from .._errors import out_of_range
-from .._model.model import Model
-from .._safeguards.modes import PLAIN
-from .._types import Indices
+from .._errors import RangeError
+from .._learners.base import Learner, Logs
+from .._model import Model, OnRows
+from .._types import Floats, Indices
 
 Shuffle = bool | Literal["norm"]
 
-_RUN, _WINDOW = 16, 4096  # rows: two cache lines of a column, and what the cache holds
+_RUN = 16  # rows: two cache lines of a column
+_WINDOW = 4096  # rows that the cache holds
 _CACHED_ROWS = 8 * _WINDOW
 
 
@@ -25,10 +26,10 @@ class Plan(NamedTuple):
     tol: float | None
     shuffle: Shuffle
     seed: int
-    on_rows: Callable[[int], object]
+    on_rows: OnRows
 
 
-def shuffled(n_rows: int, seed: Any) -> Indices:
+def shuffled(n_rows: int, seed: int | list[int] | np.random.Generator) -> Indices:
     """Return the rows in random order; `seed` may be a generator.
 
     A table too long for the cache is dealt in runs of neighbouring rows, which are then
@@ -39,49 +40,45 @@ def shuffled(n_rows: int, seed: Any) -> Indices:
         return rng.permutation(n_rows)
     starts = _RUN * rng.permutation(-(-n_rows // _RUN))
     dealt = (starts[:, None] + np.arange(_RUN)).ravel()
-    dealt = dealt[dealt < n_rows]
-    whole = n_rows - n_rows % _WINDOW
-    windows = dealt[:whole].reshape(-1, _WINDOW).take(rng.permutation(_WINDOW), axis=1)
-    return np.concatenate([windows.ravel(), rng.permutation(dealt[whole:])])
+    windows = np.array_split(dealt[dealt < n_rows], n_rows // _WINDOW)
+    return np.concatenate(list(map(rng.permutation, windows)))
 
 
-def _orders(model: Model, batch: Batch, plan: Plan) -> Iterator[Indices | None]:
-    """Yield each sweep's rows, or None for all in turn."""
+def sweeps(model: Model, batch: Batch, plan: Plan) -> Iterator[int]:
+    """Sweep the learners that take steps, up to `max_iter` times; yield each count."""
     # With a half-life, a row's age is its place in the table.
-    shuffle = plan.shuffle and not model.settings.halflife
-    kept, size, chances = batch.counted_rows(), batch.n_counted, None
+    shuffle = not model.settings.halflife and plan.shuffle
+    chances = (
+        _chances(batch, model.settings.fit_intercept) if shuffle == "norm" else None
+    )
+    kept = batch.counted_rows()
     rng = np.random.default_rng(plan.seed)
-    if shuffle and plan.shuffle == "norm":
-        loads = products.squared_norms(batch.rows) + model.settings.fit_intercept
-        if not np.isfinite(loads).all():
-            raise out_of_range()
-        loads *= 1.0 if batch.weights is None else batch.weights
-        if loads.any():
-            loads /= loads.max()
-            chances = loads / loads.sum()
-    while True:
+    done: dict[Learner, Logs] = {model.exact: {}} if model.exact else {}
+    for count in range(1, plan.max_iter + 1):
+        if model.learners == [model.exact]:
+            return
+        order = kept
         # Raw norms say nothing about scaled rows, and would bias an average.
-        if chances is not None and set(model.modes) == {PLAIN}:
-            yield rng.choice(chances.size, size, p=chances)
+        if chances is not None and all("ohbk" in one.learners for one in model.lineups):
+            order = rng.choice(chances.size, batch.n_counted, p=chances)
         elif shuffle:
-            yield shuffled(size, rng) if kept is None else kept[shuffled(size, rng)]
-        else:
-            yield kept
+            order = shuffled(batch.n_counted, rng)
+            order = order if kept is None else kept[order]
+        for block in model.blocks(batch, order):
+            model.learn_block(block, done)
+            plan.on_rows(len(block.targets))
+        yield count
 
 
-def sweep_until(
-    model: Model, batch: Batch, plan: Plan, targets: Any, is_done: Any = None
-) -> tuple[int, list[int]]:
-    """Step the runs of `targets` until ``is_done(target, sweeps)``, or to `max_iter`.
-
-    Return the sweeps made, and the targets that are left. The summary is left alone.
-    """
-    orders, sweeps, targets = _orders(model, batch, plan), 0, list(targets)
-    dense = batch.rows.sparse and model.takes_dense_rows
-    while targets and sweeps < plan.max_iter:
-        order, sweeps = next(orders), sweeps + 1
-        for block in batch.rows.blocks(order, dense=dense, canonical=True):
-            model.step_over(batch, block, targets=targets)
-            plan.on_rows(block.size)
-        targets = [k for k in targets if not (is_done and is_done(k, sweeps))]
-    return sweeps, targets
+def _chances(batch: Batch, has_intercept: bool) -> Floats | None:
+    """Return chances in proportion to the weighted squared norms, unless all are 0."""
+    loads = np.full(batch.rows.n_rows, float(has_intercept))
+    for rows, X in batch.rows.runs(small=True):
+        loads[rows] += row_norms(X.astype(float), squared=True)
+    if not np.isfinite(loads).all():
+        raise RangeError
+    loads *= batch.all_weights()
+    if not loads.any():
+        return None
+    loads /= loads.max()
+    return loads / loads.sum()

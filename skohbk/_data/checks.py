@@ -1,6 +1,6 @@
 """Check what users pass. Non-finite values are left to the kernels, which meet them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -8,14 +8,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from .._errors import require_finite
-from .._kernels import products
-from .._types import Floats
+from .._types import Floats, Table
 from .frames import as_array, frame_rows, is_frame
-from .rows import Batch, Rows
+from .rows import BUFFER_ENTRIES, Batch, Rows
+from .sparse import require_sound
 from .values import REAL_KINDS, as_real_array, require_real
 
+_DOUBLE = np.dtype(np.float64)
 
-def as_rows(X: Any) -> Rows:
+
+def as_rows(X: Table) -> Rows:
     """Check the shape and type of `X`."""
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in REAL_KINDS:
         return Rows(X)
@@ -39,49 +41,14 @@ def as_rows(X: Any) -> Rows:
     return Rows(array)
 
 
-def _require_table(X: Any) -> None:
+def _require_table(X: Table) -> None:
     if len(X.shape) != 2 or 0 in X.shape:
         # scikit-learn words these errors in the way its users know.
         stand_in = np.broadcast_to(0.0, X.shape) if scipy.sparse.issparse(X) else X
         check_array(np.asarray(stand_in), input_name="X", ensure_all_finite=False)
 
 
-def require_sound(X: Any) -> bool:
-    """Refuse sparse indices that would lead a kernel, or SciPy, outside the arrays.
-
-    Return whether they are sorted and free of duplicates.
-    """
-    status = products.UNSORTED
-    if X.format == "coo":
-        for places, length in zip((X.row, X.col), X.shape, strict=True):
-            if places.shape != X.data.shape or (
-                places.size and not 0 <= places.min() <= places.max() < length
-            ):
-                status = products.BAD_INDEX
-    elif hasattr(X, "indptr"):
-        height, width = getattr(X, "blocksize", (1, 1))
-        shape = X.shape[0] // height, X.shape[1] // width
-        count, length = shape[::-1] if X.format == "csc" else shape
-        indices, indptr = map(np.ascontiguousarray, (X.indices, X.indptr))
-        status = products.BAD_POINTER
-        if (
-            indptr.shape == (count + 1,)
-            and indices.shape == X.data.shape[:1]
-            and indptr.dtype.kind == indices.dtype.kind == "i"
-        ):
-            status = products.inspect_indices((indices, indptr), length)
-    if status == products.BAD_POINTER:
-        raise ValueError(
-            "The sparse X is malformed: its indptr does not fit its shape and data."
-        )
-    if status == products.BAD_INDEX:
-        raise ValueError(
-            f"The sparse X has a row or column index outside its shape, {X.shape}."
-        )
-    return bool(status == products.CANONICAL)
-
-
-def require_targets(y: Any) -> None:
+def require_targets(y: Table) -> None:
     """Refuse a missing `y`, in the words that scikit-learn uses."""
     if y is None:
         raise ValueError(
@@ -89,10 +56,11 @@ def require_targets(y: Any) -> None:
         )
 
 
-def as_batch(X: Any, y: Any, sample_weight: Any) -> tuple[Batch, "Schema"]:
+def as_batch(X: Table, y: Table, sample_weight: Table) -> tuple[Batch, "Schema"]:
     """Check measurements, and describe their columns."""
     require_targets(y)
-    rows, target_names = as_rows(X), None
+    rows = as_rows(X)
+    target_names = None
     if type(y) is not np.ndarray or y.dtype.kind not in REAL_KINDS:
         target_names = _labels(y)
         y = as_array(y, "y") if is_frame(y) else as_real_array(y, "y")
@@ -110,7 +78,25 @@ def as_batch(X: Any, y: Any, sample_weight: Any) -> tuple[Batch, "Schema"]:
     return Batch(rows, y[:, None] if y.ndim == 1 else y, weights), schema
 
 
-def as_weights(sample_weight: Any, n_rows: int) -> Floats:
+def is_bare(X: Table, schema: "Schema") -> bool:
+    """Tell whether `X` is a few rows that need no conversion, and no names."""
+    return (
+        type(X) is np.ndarray
+        and X.dtype is _DOUBLE
+        and X.shape[1:] == (schema.n_features,)
+        and 0 < X.size <= BUFFER_ENTRIES
+        and X.flags.carray
+        and not (schema.feature_names or schema.target_shape)
+    )
+
+
+def are_bare_targets(y: Table, X: Floats) -> bool:
+    """Tell whether `y` is one target for each row, and needs no conversion."""
+    is_double = type(y) is np.ndarray and y.dtype is _DOUBLE
+    return is_double and y.shape == (len(X),) and y.flags.carray
+
+
+def as_weights(sample_weight: Table, n_rows: int) -> Floats:
     """Check sample weights, of which one number may stand for all."""
     weights = as_real_array(sample_weight, "sample_weight").astype(float, copy=False)
     if weights.ndim == 0:
@@ -125,8 +111,10 @@ def as_weights(sample_weight: Any, n_rows: int) -> Floats:
     return np.ascontiguousarray(weights)
 
 
-def as_coefficients(values: Any, shape: tuple[int, ...], name: str) -> Floats:
+def as_coefficients(values: Table, shape: tuple[int, ...], name: str) -> Floats:
     """Check given coefficients or intercepts; one target's worth may stand for all."""
+    if values is None:
+        return np.zeros(shape)
     array: Floats = as_real_array(values, name).astype(np.float64)
     if array.shape not in (shape, shape[1:]):
         expected = shape[1:] if shape[0] == 1 else shape
@@ -135,7 +123,7 @@ def as_coefficients(values: Any, shape: tuple[int, ...], name: str) -> Floats:
     return np.broadcast_to(array, shape)
 
 
-def _labels(X: Any) -> list[str] | None:
+def _labels(X: Table) -> list[str] | None:
     """Return the column names that scikit-learn would record, or None."""
     if type(X) is np.ndarray or not hasattr(X, "columns"):
         return None
@@ -164,7 +152,7 @@ class Schema(NamedTuple):
         """Number of targets."""
         return self.target_shape[0] if self.target_shape else 1
 
-    def check_features(self, estimator: Any, X: Any, rows: Rows) -> None:
+    def check_features(self, estimator: BaseEstimator, X: Table, rows: Rows) -> None:
         """Compare the width and names of `X` with these."""
         if rows.n_features != self.n_features or _labels(X) != self.feature_names:
             shaped = X if hasattr(X, "shape") else rows.source
@@ -172,7 +160,7 @@ class Schema(NamedTuple):
         if rows.n_features != self.n_features:
             raise ValueError("Another thread has refitted the model to another width.")
 
-    def check_targets(self, estimator: Any, other: "Schema") -> None:
+    def check_targets(self, estimator: BaseEstimator, other: "Schema") -> None:
         """Compare the number and names of the targets in `other` with these."""
         who = type(estimator).__name__
         if other.n_targets != self.n_targets:
@@ -180,7 +168,8 @@ class Schema(NamedTuple):
                 f"y has {other.n_targets} targets, but {who} was fitted with "
                 f"{self.n_targets}."
             )
-        ours, theirs = self.target_names, other.target_names
+        ours = self.target_names
+        theirs = other.target_names
         if ours and theirs and ours != theirs and self.n_targets > 1:
             raise ValueError(
                 f"y has the target columns {theirs}, but {who} was fitted with {ours}. "

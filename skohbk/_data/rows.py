@@ -1,80 +1,24 @@
-"""Hand the rows of X to the kernels in blocks, copying only what they cannot read."""
+"""Cut X into runs of rows that kernels can read, copying only what they cannot."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._errors import require_finite
-from .._kernels.products import gather_rows
-from .._types import Floats, Indices
-
-NO_ORDER: Indices = np.empty(0, np.int64)
-NO_VALUES: Floats = np.empty(0)
+from .._errors import RangeError, require_finite
+from .._jit import Out, kernel
+from .._types import ALL, Columns, Floats, Indices, Linear, Table
+from .block import NO_VALUES, Block, csr_arrays, get_row, measure
 
 Selection = slice | Indices
-Feed = tuple[Indices, Floats, Floats]
 
-# A block is a few milliseconds of work, so that Ctrl-C gets through. If it must be
+# A run is a few milliseconds of work, so that Ctrl-C gets through. If it must be
 # copied, or is to be read several times, it fits in the processor's cache.
-VIEW_ENTRIES, _VIEW_ROWS = 1 << 23, 1 << 16
+_VIEW_ENTRIES = 1 << 23
 BUFFER_ENTRIES = 1 << 18
-_SUMMARY_ENTRIES = 1 << 20  # each costs more there than in a step
-_FEW_COLUMNS = 128  # NumPy is quicker than `gather_rows` at reading this many in order
-_KERNEL_DTYPES = (np.dtype(np.float64), np.dtype(np.float32))
-
-
-class Block(NamedTuple):
-    """Some rows in a form that the kernels read."""
-
-    arrays: tuple[Any, ...]  # (X,), or (data, indices, indptr)
-    order: Indices  # which of the arrays' rows; empty for all, in turn
-    selection: Selection  # the same rows, numbered as in the whole input
-    size: int
-    n_features: int
-    sparse: bool
-    labels: Sequence[object] = ()  # of the columns
-
-    def row_number(self, position: int) -> int:
-        """Return a row's index in the whole input."""
-        if isinstance(self.selection, slice):
-            return int(self.selection.start + position)
-        return int(self.selection[position])
-
-    def split(self, size: int) -> list["Block"]:
-        """Cut a block of plain dense rows after at most `size` of them."""
-        X, rows = self.arrays[0], self.selection
-        numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
-        parts = (X[:size], numbers[:size]), (X[size:], numbers[size:])
-        return [self._replace(arrays=(A,), selection=k, size=len(A)) for A, k in parts]
-
-    def matrix(self) -> Any:
-        """Return the rows as a NumPy or CSR array, a view where possible."""
-        if not self.sparse:
-            return self.arrays[0][self.order] if self.order.size else self.arrays[0]
-        data, indices, indptr = self.arrays
-        stored = slice(indptr[0], indptr[-1])
-        arrays = (data[stored], indices[stored], indptr - indptr[0])
-        matrix = csr_array(arrays, shape=(indptr.size - 1, self.n_features))
-        return matrix[self.order] if self.order.size else matrix
-
-    def row(self, position: int) -> tuple[Any, Floats]:
-        """Return the columns that one row stores, and their values."""
-        row = self.order[position] if self.order.size else position
-        if not self.sparse:
-            return slice(None), np.array(self.arrays[0][row], np.float64)
-        data, indices, indptr = self.arrays
-        stored = slice(indptr[row], indptr[row + 1])
-        return indices[stored], np.array(data[stored], np.float64)
-
-    def require_finite(self, position: int) -> None:
-        """Raise if one row holds NaN or infinity."""
-        columns, values = self.row(position)
-        if not np.isfinite(values).all():
-            labels = np.array([*self.labels], object)
-            stored = labels[columns].tolist() if labels.size else []
-            require_finite(values, "X", self.row_number(position), stored)
+_MOST_ROWS = 1 << 16
 
 
 class Rows:
@@ -83,137 +27,176 @@ class Rows:
     `take` returns the selected rows as an array, for sources that are neither.
     """
 
-    labels: Sequence[object] = ()
+    labels: Sequence[object] = ()  # of the columns
     is_canonical = True  # whether sparse indices are sorted, without duplicates
 
     def __init__(
-        self, source: Any, take: Callable[[Selection], Any] | None = None
+        self, source: Table, take: Callable[[Selection], Table] | None = None
     ) -> None:
-        self.source, self._take = source, take
+        self.source = source
         self.n_rows, self.n_features = source.shape
         self.sparse = take is None and not isinstance(source, np.ndarray)
-        values = source.data if self.sparse else source
-        self._direct = take is None and is_readable(values)
+        self._take = take or source.__getitem__
+        self._is_view = take is None and _is_readable(
+            source.data if self.sparse else source
+        )
 
-    def blocks(
-        self,
-        order: Indices | None = None,
-        *,
-        small: bool = False,
-        dense: bool = False,
-        canonical: bool = False,
-        compact: bool = False,
-    ) -> Iterator[Block]:
-        """Yield the rows named by `order`, or all.
+    def runs(
+        self, order: Indices | None = None, *, small: bool = False, dense: bool = False
+    ) -> Iterator[tuple[Selection, Table]]:
+        """Yield the rows in `order`, or all: their numbers, and an array or CSR matrix.
 
-        `small` blocks fit in the cache. `compact` ones hold just their rows, and need
-        no order. `dense` ones are both, and never sparse. `canonical` ones have sorted
-        indices and no duplicates.
+        `small` runs fit in the cache. `dense` ones do too, and are never sparse.
         """
-        sparse = self.sparse and not dense
-        in_place = self._direct and (self.is_canonical or not canonical)
-        in_place = in_place and (order is None or not (compact or dense))
-        entries = VIEW_ENTRIES if in_place and not (small or dense) else BUFFER_ENTRIES
-        if dense and in_place and not self.sparse:
-            entries = _SUMMARY_ENTRIES
-        width = self.source.indptr[-1] // self.n_rows if sparse else self.n_features
-        length = min(_VIEW_ROWS, max(1, entries // max(1, int(width))))
+        is_view = self._is_view and self.is_canonical and order is None
+        entries = _VIEW_ENTRIES if is_view and not (small or dense) else BUFFER_ENTRIES
+        width = self.n_features
+        if self.sparse and not dense:
+            width = int(self.source.indptr[-1]) // self.n_rows + 1
+        length = min(_MOST_ROWS, max(1, entries // width))
         total = self.n_rows if order is None else order.size
-        for begin in range(0, total, length):
-            end = min(begin + length, total)
-            selection = slice(begin, end) if order is None else order[begin:end]
-            if sparse:
-                arrays, within = self._sparse_arrays(selection, in_place)
-            elif in_place and order is not None:
-                arrays, within = (self.source,), order[begin:end]
+        for start in range(0, total, length):
+            stop = min(start + length, total)
+            selection = slice(start, stop) if order is None else order[start:stop]
+            if not self.sparse:
+                yield selection, _readable(self._take(selection))
+                continue
+            if is_view:
+                run = self._csr_view(start, stop)
             else:
-                arrays, within = (self._dense_array(selection),), NO_ORDER
-            size, n = end - begin, self.n_features
-            yield Block(arrays, within, selection, size, n, sparse, self.labels)
+                run = self.source[selection].astype(float)
+                run.sum_duplicates()
+            yield selection, run.toarray() if dense else run
 
-    def _dense_array(self, selection: Selection) -> Any:
-        if self._take:
-            return _readable(self._take(selection))
-        if self._direct and not self.sparse:
-            return self.source[selection]
-        if self.sparse:  # slicing costs more than a small batch does
-            is_all = isinstance(selection, slice) and selection == slice(0, self.n_rows)
-            chosen = self.source if is_all else self.source[selection]
-            return _readable(chosen.toarray())
-        if is_readable(self.source.T):
-            return _gather(self.source, selection)
-        return _readable(self.source[selection])
-
-    def _sparse_arrays(self, selection: Selection, in_place: bool) -> Any:
+    def _csr_view(self, start: int, stop: int) -> csr_array:
         source = self.source
-        if not in_place:
-            source, selection = source[selection].astype(float), slice(0, self.n_rows)
-            source.sum_duplicates()
-        indices, indptr = map(np.ascontiguousarray, (source.indices, source.indptr))
-        if isinstance(selection, slice):
-            indptr = indptr[selection.start : selection.stop + 1]
-            return (source.data, indices, indptr), NO_ORDER
-        return (source.data, indices, indptr), selection
+        if stop - start == self.n_rows:
+            return source
+        # Slicing, or the constructor, would copy the entries.
+        view = csr_array((stop - start, self.n_features))
+        stored = slice(source.indptr[start], source.indptr[stop])
+        view.data = source.data[stored]
+        view.indices = source.indices[stored]
+        view.indptr = source.indptr[start : stop + 1] - source.indptr[start]
+        return view
+
+    def columns(self) -> Columns:
+        """Return the column of each sparse entry if those are few, and else `ALL`."""
+        if self.sparse and 4 * self.source.indptr[-1] < self.n_features:
+            return self.source.indices[: self.source.indptr[-1]]
+        return ALL
+
+    def one_column_each(self) -> "Rows":
+        """Return sparse rows with a column of its own for each entry."""
+        indptr = self.source.indptr
+        arrays = self.source.data[: indptr[-1]], np.arange(indptr[-1]), indptr
+        return Rows(csr_array(arrays, (self.n_rows, max(1, indptr[-1]))))
+
+    def predict(self, models: Sequence[Linear], order: Indices | None = None) -> Floats:
+        """Return a row for each model, of predictions for the rows in `order`."""
+        out = np.empty((len(models), self.n_rows if order is None else order.size))
+        start = 0
+        for _, run in self.runs(order, small=len(models) > 1):
+            stop = start + run.shape[0]
+            arrays = _arrays(run)
+            for model, predictions in zip(models, out[:, start:stop], strict=True):
+                if not forward(*arrays, model.coef, model.intercept, predictions):
+                    self.require_finite(order)
+                    raise RangeError
+            start = stop
+        return out
+
+    def require_finite(self, order: Indices | None = None) -> None:
+        """Raise if any of the rows in `order`, or of all, holds NaN or infinity."""
+        for selection, run in self.runs(order, small=True):
+            if not np.isfinite(run.data if self.sparse else run).all():
+                entries = csr_array(run).tocoo()
+                first = np.isfinite(entries.data).argmin()
+                row = np.arange(self.n_rows)[selection][entries.row[first]]
+                column = entries.col[first]
+                label = list(self.labels)[column : column + 1]
+                require_finite(entries.data[first], "X", row, label)
 
 
-def is_readable(array: Any) -> bool:
-    """Tell whether the kernels can read `array` where it lies."""
-    flags = array.flags
-    return bool(flags.c_contiguous and flags.aligned and array.dtype in _KERNEL_DTYPES)
+@kernel
+def forward(
+    values: Floats,
+    indices: Indices | None,
+    indptr: Indices | None,
+    coef: Floats,
+    intercept: float,
+    out: Out,
+) -> bool:
+    """Set ``out = X @ coef + intercept``, and tell whether that is finite."""
+    is_finite = True
+    for i in range(out.size):
+        a, columns = get_row(values, indices, indptr, i)
+        dot, _ = measure(a, columns, coef)
+        out[i] = dot + intercept
+        is_finite &= abs(out[i]) < np.inf
+    return is_finite
 
 
-def _readable(array: Any) -> Any:
-    if is_readable(array):
+def _arrays(run: Table) -> tuple[Floats, Indices | None, Indices | None]:
+    return (run, None, None) if isinstance(run, np.ndarray) else csr_arrays(run)
+
+
+def _is_readable(array: Floats) -> bool:
+    is_float = array.dtype in (np.float64, np.float32)
+    return is_float and array.flags.c_contiguous and array.flags.aligned
+
+
+def _readable(array: Floats) -> Floats:
+    if _is_readable(array):
         return array
-    if is_readable(array.T):
-        return _gather(array, slice(None))
-    dtype = np.float32 if array.dtype == np.float32 else np.float64
-    return np.array(array, dtype, order="C")
-
-
-def _gather(array: Any, selection: Selection) -> Any:
-    """Return ``array[selection]`` in C order, for a Fortran-ordered array of floats."""
-    if isinstance(selection, slice):
-        if array.shape[1] <= _FEW_COLUMNS:
-            return np.ascontiguousarray(array[selection])
-        selection = np.arange(*selection.indices(len(array)))
-    out = np.empty((selection.size, array.shape[1]), array.dtype)
-    gather_rows((array.T,), selection, out)
-    return out
+    return np.array(
+        array, np.float32 if array.dtype == np.float32 else float, order="C"
+    )
 
 
 class Batch(NamedTuple):
     """Measurements: the rows, a column of `targets` for each model, and weights."""
 
     rows: Rows
-    targets: Any  # two-dimensional, of any real dtype
+    targets: Floats  # two-dimensional, of any real dtype
     weights: Floats | None = None
 
     @property
     def n_counted(self) -> int:
         """The number of rows of positive weight."""
-        weights = self.weights
-        return self.rows.n_rows if weights is None else int(np.count_nonzero(weights))
+        if self.weights is None:
+            return self.rows.n_rows
+        return int(np.count_nonzero(self.weights))
+
+    def all_weights(self) -> Floats:
+        """Return a weight for each row."""
+        return np.ones(self.rows.n_rows) if self.weights is None else self.weights
 
     def counted_rows(self) -> Indices | None:
         """Return the rows of positive weight, or None for all; check the others."""
         if self.weights is None or self.weights.all():
             return None
-        self.require_finite(np.flatnonzero(self.weights == 0))
+        self.rows.require_finite(np.flatnonzero(self.weights == 0))
         return np.flatnonzero(self.weights)
 
-    def require_finite(self, order: Indices | None = None) -> None:
-        """Raise if any of the rows named by `order`, or all, has NaN or infinity."""
-        for block in self.rows.blocks(order, small=True):
-            matrix, targets = block.matrix(), self.targets[block.selection]
-            values = matrix.data if block.sparse else matrix
-            if not (np.isfinite(values).all() and np.isfinite(targets).all()):
-                for position in range(block.size):
-                    block.require_finite(position)
-                    require_finite(targets[position], "y", block.row_number(position))
+    def blocks(self, order: Indices | None, dense: bool) -> Iterator[Block]:
+        """Yield the measurements in `order`, or all."""
+        for selection, run in self.rows.runs(order, dense=dense):
+            targets = _readable(self.targets[selection].astype(float, copy=False))
+            weights = NO_VALUES if self.weights is None else self.weights[selection]
+            yield Block(*_arrays(run), targets, weights)
 
-    def feed(self, block: Block, target: int | slice = slice(None)) -> Feed:
-        """Return the block's order, one target's values or all, and any weights."""
-        y = np.ascontiguousarray(self.targets[:, target][block.selection], float)
-        weights = NO_VALUES if self.weights is None else self.weights[block.selection]
-        return block.order, y, weights
+    def require_finite(self) -> None:
+        """Raise if the rows or the targets hold NaN or infinity."""
+        self.rows.require_finite()
+        for row in np.flatnonzero(~np.isfinite(self.targets).all(axis=1)):
+            require_finite(self.targets[row], "y", int(row))
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Turn a kernel's refusal into an error that names NaN or infinity, if any."""
+        try:
+            yield
+        except RangeError:
+            self.require_finite()
+            raise

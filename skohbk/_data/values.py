@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._types import Table
+
 REAL_KINDS = "fiub"
 _TIMES = (
     datetime.date,
@@ -17,7 +19,7 @@ _TIMES = (
 )
 
 
-def is_instance(X: Any, library: str, name: str = "DataFrame") -> bool:
+def is_instance(X: Table, library: str, name: str = "DataFrame") -> bool:
     """Tell whether `X` is of a class of `library`, without importing it."""
     return library in sys.modules and isinstance(X, getattr(sys.modules[library], name))
 
@@ -38,7 +40,7 @@ def require_real(dtype: Any, name: str) -> None:
         raise not_numeric(name, str if dtype.kind in "UST" else dtype)
 
 
-def require_in_memory(values: Any, name: str) -> None:
+def require_in_memory(values: Table, name: str) -> None:
     """Refuse a query that has not been run."""
     if is_instance(values, "polars", "LazyFrame"):
         raise ValueError(
@@ -47,7 +49,7 @@ def require_in_memory(values: Any, name: str) -> None:
         )
 
 
-def as_real_array(values: Any, name: str) -> Any:
+def as_real_array(values: Table, name: str) -> Any:
     """Return an array of a real dtype, in which a missing value is NaN."""
     require_in_memory(values, name)
     if scipy.sparse.issparse(values):
@@ -65,7 +67,7 @@ def as_real_array(values: Any, name: str) -> Any:
     return array
 
 
-def has_masked(values: Any) -> bool:
+def has_masked(values: Table) -> bool:
     """Tell whether converting to an array would lose a mask."""
     if not isinstance(values, list | tuple):
         return bool(np.ma.is_masked(values))

@@ -17,20 +17,22 @@ from sklearn.utils import Tags, get_tags, indexable
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._data.checks import require_sound, require_targets
+from .. import _saving
+from .._data.checks import require_targets
+from .._data.sparse import require_sound
 from .._errors import DivergenceError
-from .._estimator import LOCK, turn_to_write
-from .._model import saving
-from .._model.format_1 import search_from_format_1
+from .._estimator import turn_to_write
 from .._parameters import check_search, draw_seed
 from .._pipeline import innermost
 from .._progress import progress
 from .._regressor import OHBKRegressor
+from .._saving import estimators as migrations
+from .._types import Estimator, Params, Seed, Table
 from . import metadata
 from .folds import Contest, Data, Trial, run_fold
 from .race import Race, are_same
 from .results import Field, Ranking, rank_folds, remark
-from .wrapped import Params, Wrapped
+from .wrapped import Wrapped
 
 _AUTO_BUDGET_ROWS = 2500  # enough to tell betas apart on up to a few hundred features
 # A streamed score remembers this many rows per feature, within these limits.
@@ -120,14 +122,14 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     0.4
     """
 
-    best_estimator_: Any
+    best_estimator_: Estimator
     best_params_: Params
     _race: Race | None = None
     _remarks: tuple[str, ...] = ()  # the kinds of warning that this stream has drawn
 
     def __init__(
         self,
-        estimator: Any = None,
+        estimator: Estimator = None,
         betas: Any = None,
         *,
         param_grid: Any = None,
@@ -139,7 +141,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         budget: int | Literal["auto"] = "auto",
         halflife: float | Literal["auto"] = "auto",
         beta_param: str | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.estimator = estimator
         self.betas = betas
@@ -156,11 +158,11 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def fit(
         self,
-        X: Any,
+        X: Table,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         *,
-        groups: Any = None,
+        groups: Table = None,
         **fit_params: Any,
     ) -> Self:
         """Cross-validate the candidates, and refit the winner.
@@ -203,7 +205,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         )
         trials = self._run_trials(contest, field.params, splits)
 
-        fitted: dict[str, Any] = {"n_splits_": len(splits), "budget_": budget}
+        fitted: Params = {"n_splits_": len(splits), "budget_": budget}
         diverged = np.zeros(len(field.params), bool)
         ranking = rank_folds(field, trials, diverged)
         while self.refit and "best_estimator_" not in fitted:
@@ -242,7 +244,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     @available_if(_can_stream)
     def partial_fit(
         self,
-        X: Any,
+        X: Table,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         **params: Any,
@@ -304,7 +306,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         is_winner = [are_same(one, self.best_params_) for one in params]
         return Race.start(params, settings, candidates, int(np.argmax(is_winner)))
 
-    def _halflife_of(self, model: Any) -> float:
+    def _halflife_of(self, model: Estimator) -> float:
         if self.halflife != "auto":
             return self.halflife
         rows = _HALFLIFE_PER_FEATURE * getattr(innermost(model), "n_features_in_", 0)
@@ -318,9 +320,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         params = wrapped.candidates(betas, self.param_grid)
         return wrapped, Field(params, betas, wrapped.own_beta)
 
-    def _publish(
-        self, ranking: Ranking, wrapped: Wrapped, fitted: dict[str, Any]
-    ) -> Self:
+    def _publish(self, ranking: Ranking, wrapped: Wrapped, fitted: Params) -> Self:
         """Replace all that an earlier call stored, in one assignment."""
         results, index = ranking.results, ranking.winner
         kept = {
@@ -341,7 +341,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         )
         return self
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Table) -> Any:
         """Predict with `best_estimator_`.
 
         Parameters
@@ -358,7 +358,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def score(
         self,
-        X: Any,
+        X: Table,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         **params: Any,
@@ -416,15 +416,18 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = inner.target_tags.multi_output
         return tags
 
-    def __getstate__(self) -> dict[str, Any]:
-        saved = saving.stamped(super().__getstate__())
-        saved.pop(LOCK, None)
+    def __getstate__(self) -> Params:
+        saved = _saving.stamped(super().__getstate__())
         if "_race" in saved:
             saved["_race"] = saved["_race"]._asdict()
         return saved
 
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        attributes = saving.upgraded(saved, search_from_format_1)
+    def __setstate__(self, saved: Params) -> None:
+        attributes = _saving.upgraded(saved, migrations.search)
         if "_race" in attributes:
             attributes["_race"] = Race.load(attributes["_race"])
         super().__setstate__(attributes)
+        if self._race and saved["_format_version"] < _saving.FORMAT_VERSION:
+            # Parameters that have been added since are no reason to start a new race.
+            settings = self._field()[0].plain_values() | self._race.settings
+            self._race = self._race._replace(settings=settings)

@@ -6,21 +6,25 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import norm
 from sklearn.utils import _safe_indexing
 
 from .._batch.sweeps import shuffled
 from .._errors import DivergenceError
+from .._estimator import settings_of
+from .._learners.stepper import Stepper
+from .._model import Model
 from .._parameters import draw_seed
-from .._types import Indices
+from .._types import Estimator, Indices, Params, Table
 from .metadata import Metadata, score
-from .wrapped import Params, Wrapped, is_bare, models_in
+from .wrapped import Wrapped, is_assisted, is_bare, models_in
 
 
 class Data(NamedTuple):
     """What was passed to `fit`."""
 
-    X: Any
-    y: Any
+    X: Table
+    y: Table
     metadata: Metadata
 
     def subset(self, rows: Indices) -> "Data":
@@ -29,24 +33,20 @@ class Data(NamedTuple):
 
         def select(params: Params) -> Params:
             return {
-                name: _take(value, rows)
+                name: _safe_indexing(value, rows)
                 if np.shape(value)[:1] == (n_rows,) and not name.endswith("_init")
                 else value
                 for name, value in params.items()
             }
 
         metadata = Metadata(*map(select, self.metadata))
-        return Data(_take(self.X, rows), _take(self.y, rows), metadata)
+        return Data(
+            _safe_indexing(self.X, rows), _safe_indexing(self.y, rows), metadata
+        )
 
-    def fit(self, model: Any) -> Any:
+    def fit(self, model: Estimator) -> Any:
         """Fit `model`, a copy of the wrapped estimator."""
         return model.fit(self.X, self.y, **self.metadata.fit)
-
-
-def _take(values: Any, rows: Indices) -> Any:
-    if type(values) is np.ndarray and values.flags.c_contiguous:
-        return values.take(rows, axis=0)  # quicker than indexing
-    return _safe_indexing(values, rows)
 
 
 class Trial(NamedTuple):
@@ -78,18 +78,16 @@ def run_fold(
     wrapped, data, _, budget, seed = contest
     train, test = map(np.asarray, split)
     settings = {"max_iter": budget, "tol": None, "verbose": 0}
-    model, has_grid = wrapped.build(candidates[0], seed), max(map(len, candidates)) > 1
-    if (
-        is_bare(model)
-        and model.shuffle is True
-        and budget == 1
-        and not (data.metadata.fit or has_grid or getattr(model, "halflife", None))
-        and train.dtype != bool
-    ):
+    has_grid = max(map(len, candidates)) > 1
+    model = wrapped.build(candidates[0], seed)
+    is_plain = is_bare(model) and not (data.metadata.fit or has_grid)
+    is_one_shuffle = is_plain and budget == 1 and model.shuffle is True
+    if is_one_shuffle and train.dtype != bool and not settings_of(model).halflife:
         # Shuffling as we slice lets every candidate read memory in order.
         train = train[shuffled(train.size, draw_seed(model.random_state))]
         settings["shuffle"] = False
-    fold, trials = (data.subset(train), data.subset(test)), []
+    fold = data.subset(train), data.subset(test)
+    trials = []
     solved: dict[Any, Trial] = {}
     for params in candidates:
         point = tuple((k, id(v)) for k, v in params.items() if k != wrapped.beta_param)
@@ -120,19 +118,28 @@ def _try(
     times = (fitted - started, perf_counter() - fitted)
     inner = list(models_in(model, params[wrapped.beta_param]))
     # A penalty or a half-life takes `fit` straight to its solution.
-    assisted = any(m.is_assisted or m.settings.is_regularised for m in inner)
-    settled_at = max((m.settled_at for m in inner if not assisted), default=inf)
+    assisted = any(is_assisted(m) or m.settings.is_regularised for m in inner)
+    settled_at = max((_settled_at(m) for m in inner if not assisted), default=inf)
     return Trial(False, *times, value, error, settled_at, assisted)
 
 
-def _root_mean_square_error(model: Any, data: Data) -> float:
+def _settled_at(model: Model) -> float:
+    """Return the step from which the paper's residuals stayed at rounding errors."""
+    balls = [lineup.learners["ohbk"] for lineup in model.lineups]
+    last = max(ball.state.unsettled_at for ball in balls if isinstance(ball, Stepper))
+    return last if last < model.rows else inf
+
+
+def _root_mean_square_error(model: Estimator, data: Data) -> float:
     n_rows, weights = np.shape(data.y)[0], data.metadata.error.get("sample_weight")
     predictions = np.asarray(model.predict(data.X)).reshape(n_rows, -1)
     errors = predictions - np.asarray(data.y, float).reshape(n_rows, -1)
-    peak = float(np.abs(errors).max()) or 1.0  # keeps the squares in range
     if weights is not None and not weights.any():
         raise ValueError(
             "A test fold has only zero sample weights, so it has no score."
         )
-    squares = np.average((errors / peak) ** 2, axis=0, weights=weights)
-    return peak * float(np.sqrt(squares).mean())
+    shares = np.ones(n_rows) if weights is None else weights
+    roots = np.sqrt(shares / shares.sum())
+    return float(
+        np.mean([norm(roots * column) for column in errors.T])
+    )  # scaled by BLAS

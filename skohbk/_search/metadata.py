@@ -11,7 +11,8 @@ from sklearn.utils.metadata_routing import (
 )
 
 from .._data.checks import as_weights
-from .wrapped import Params, Wrapped
+from .._types import Estimator, Params, Table
+from .wrapped import Wrapped
 
 
 class Metadata(NamedTuple):
@@ -33,28 +34,24 @@ def given(**params: Any) -> Params:
     return {name: value for name, value in params.items() if value is not None}
 
 
-def router(search: Any, estimator: Any) -> Any:
+def router(search: Estimator, estimator: Estimator) -> Any:
     """Return the search's router."""
-
-    def mapping(**callees: str) -> Any:
-        pairs = MethodMapping()
-        for caller, callee in callees.items():
-            pairs.add(caller=caller, callee=callee)
-        return pairs
-
-    scorer = check_scoring(estimator, search.scoring)
+    fitting = MethodMapping().add(caller="fit", callee="fit")
+    scoring = MethodMapping().add(caller="fit", callee="score")
+    splitting = MethodMapping().add(caller="fit", callee="split")
+    fitting.add(caller="partial_fit", callee="partial_fit")
+    scoring.add(caller="score", callee="score")
     return (
         MetadataRouter(owner=type(search).__name__)
-        .add(
-            estimator=estimator,
-            method_mapping=mapping(fit="fit", partial_fit="partial_fit"),
-        )
-        .add(scorer=scorer, method_mapping=mapping(fit="score", score="score"))
-        .add(splitter=search.cv, method_mapping=mapping(fit="split"))
+        .add(estimator=estimator, method_mapping=fitting)
+        .add(scorer=check_scoring(estimator, search.scoring), method_mapping=scoring)
+        .add(splitter=search.cv, method_mapping=splitting)
     )
 
 
-def for_fit(search: Any, wrapped: Wrapped, params: Params, n_rows: int) -> Metadata:
+def for_fit(
+    search: Estimator, wrapped: Wrapped, params: Params, n_rows: int
+) -> Metadata:
     """Share out the parameters of `fit`."""
     if "sample_weight" in params:
         params["sample_weight"] = as_weights(params["sample_weight"], n_rows)
@@ -75,7 +72,7 @@ def for_fit(search: Any, wrapped: Wrapped, params: Params, n_rows: int) -> Metad
     )
 
 
-def for_call(search: Any, method: str, consumer: str, params: Params) -> Params:
+def for_call(search: Estimator, method: str, consumer: str, params: Params) -> Params:
     """Return the parameters of `partial_fit` or `score` that reach its consumer."""
     if params and is_routed():
         return dict(process_routing(search, method, **params)[consumer][method])
@@ -84,7 +81,7 @@ def for_call(search: Any, method: str, consumer: str, params: Params) -> Params:
     return params
 
 
-def score(model: Any, X: Any, y: Any, scoring: Any, params: Params) -> float:
+def score(model: Estimator, X: Table, y: Table, scoring: Any, params: Params) -> float:
     """Apply a scorer; without routing, it gets the weights only if it takes any."""
     scorer = check_scoring(model, scoring)
     try:

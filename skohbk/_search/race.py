@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable
 from copy import deepcopy
+from itertools import cycle
 from math import inf
 from typing import Any, NamedTuple
 
@@ -10,18 +11,17 @@ import joblib
 import numpy as np
 from sklearn.utils import _safe_indexing, indexable
 
+from .._data.block import NO_VALUES
 from .._data.checks import as_weights
-from .._data.rows import NO_VALUES
-from .._errors import DivergenceError
-from .._estimator import check_batch, check_rows, model_of, settings_of, with_model
-from .._kernels import record as records
-from .._kernels.part import require_intact
-from .._model.model import Model
-from .._model.together import learn_together
+from .._errors import DivergenceError, require_intact
+from .._estimator import check_batch, model_of, settings_of, with_model
+from .._model import Model
 from .._pipeline import StreamingPipeline, final_parameters, reassembled, transformed
-from .._types import Floats
+from .._types import Estimator, Floats, Params, Table
+from . import records
 from .results import Field, Ranking, rank
-from .wrapped import Params, is_bare, models_in
+from .together import learn_together
+from .wrapped import is_assisted, is_bare, models_in
 
 _DIGITS = 10
 Outcome = tuple[Any, Floats] | None  # a candidate after a batch, and its errors
@@ -50,7 +50,7 @@ class Race(NamedTuple):
         return cls(params, settings, candidates, clean, favourite)
 
     @classmethod
-    def load(cls, saved: dict[str, Any]) -> "Race":
+    def load(cls, saved: Params) -> "Race":
         """Undo `_asdict`."""
         race = cls(**saved)
         shape = len(race.candidates), records.WIDTH
@@ -63,7 +63,7 @@ class Race(NamedTuple):
         return float(self.records[:, records.ROWS].max())
 
     def advance(
-        self, X: Any, y: Any, metadata: Params, halflife_of: Callable[[Any], float]
+        self, X: Table, y: Table, metadata: Params, halflife_of: Callable[[Any], float]
     ) -> "Race":
         """Return the race after a batch."""
         # Candidates that differ only in their last step see the same features.
@@ -81,12 +81,12 @@ class Race(NamedTuple):
                 if outcome is not None:
                     candidates[k], errors = outcome
                     keep = 0.5 ** (1 / halflife_of(candidates[k]))
-                    records.add_errors(table[k], errors, *rows, keep)
+                    records.add_errors(errors, *rows, keep, table[k])
         return self._replace(candidates=candidates, records=table)
 
     def ranking(self, field: Field) -> Ranking:
         """Return the standings; a score is minus the typical recent absolute error."""
-        table, betas = self.records, field.betas * len(self.params)
+        table = self.records
         with np.errstate(invalid="ignore"):  # no row of positive weight yet
             scores = -np.exp(table[:, records.LOG_SUM] / table[:, records.WEIGHT])
         # Where a batch ends changes a summary's predictions, in their last digits.
@@ -95,8 +95,8 @@ class Race(NamedTuple):
         outsiders = np.arange(len(table)) != self.favourite
         diverged = np.array([candidate is None for candidate in self.candidates])
         assisted = [
-            any(model.is_assisted for model in models_in(*pair))
-            for pair in zip(self.candidates, betas, strict=False)
+            any(map(is_assisted, models_in(*pair)))
+            for pair in zip(self.candidates, cycle(field.betas))
         ]
         settled_at = table[:, records.SETTLED_AT]
         return rank(field, scores, outsiders, settled_at, np.array(assisted), diverged)
@@ -112,7 +112,7 @@ def are_same(first: Any, second: Any) -> bool:
     return bool(joblib.hash(first) == joblib.hash(second))
 
 
-def _front_key(candidate: Any, params: Params) -> Any:
+def _front_key(candidate: Estimator, params: Params) -> Any:
     if not isinstance(candidate, StreamingPipeline):
         return None
     last = candidate.steps[-1][0]
@@ -120,18 +120,24 @@ def _front_key(candidate: Any, params: Params) -> Any:
 
 
 def _score_and_learn(
-    team: list[Any], X: Any, y: Any, metadata: Params
+    team: list[Any], X: Table, y: Table, metadata: Params
 ) -> tuple[list[Outcome], Any]:
     """Return what becomes of each candidate, and the weights that reached them."""
     first, weights = team[0], metadata.get("sample_weight")
     if all(map(is_bare, team)):
         _, batch, schema = check_batch(first, X, y, weights)
-        settings = [settings_of(estimator) for estimator in team]
         models = []
-        for estimator, own in zip(team, settings, strict=True):
-            check_rows(estimator, batch, own)
-            models.append(model_of(estimator) or Model(schema, own, batch.rows.sparse))
-        learned = zip(team, learn_together(models, settings, batch), strict=True)
+        for estimator in team:
+            settings = settings_of(estimator)
+            settings.require_suited(batch.rows.sparse)
+            model = model_of(estimator) or Model.start(
+                schema, settings, batch.rows.sparse
+            )
+            models.append(
+                model if settings == model.settings else model.configured(settings)
+            )
+        with batch.blamed():
+            learned = zip(team, learn_together(models, batch), strict=True)
         return [
             new and (with_model(old, new[0]), new[1]) for old, new in learned
         ], weights
@@ -149,7 +155,7 @@ def _score_and_learn(
     return [_row_by_row(deepcopy(model), X, y, metadata) for model in team], weights
 
 
-def _row_by_row(model: Any, X: Any, y: Any, metadata: Params) -> Outcome:
+def _row_by_row(model: Estimator, X: Table, y: Table, metadata: Params) -> Outcome:
     (X, y), errors = indexable(X, y), []
     if y is None or len(y) == 0:
         raise ValueError("partial_fit requires y, with at least one sample.")
@@ -167,7 +173,7 @@ def _row_by_row(model: Any, X: Any, y: Any, metadata: Params) -> Outcome:
     return model, np.array(errors, float)
 
 
-def _sizes_and_weights(y: Any, sample_weight: Any) -> tuple[Floats, Floats]:
+def _sizes_and_weights(y: Table, sample_weight: Table) -> tuple[Floats, Floats]:
     sizes = np.abs(np.asarray(y, float))
     sizes = sizes.reshape(len(sizes), -1).mean(axis=1)
     if sample_weight is None:

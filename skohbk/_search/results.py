@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import DivergenceError
-from .._model.settings import Beta
+from .._settings import Beta
+from .._types import Flags, Floats, Params
 from .folds import Trial
-from .wrapped import Params
-
-Results = dict[str, Any]
 
 
 class Field(NamedTuple):
@@ -19,29 +17,29 @@ class Field(NamedTuple):
 
     params: list[Params]
     betas: list[Beta]
-    own_beta: Any
+    own_beta: object
 
 
 class Ranking(NamedTuple):
     """The outcome of a search."""
 
-    results: Results
+    results: Params
     winner: int
     beta_matters: bool  # beside the winner's other parameters
 
 
 def rank(
     field: Field,
-    scores: Any,
-    tie_breaks: Any,
-    rows_to_converge: Any,
-    assisted: Any,
-    diverged: Any,
+    scores: Floats,
+    tie_breaks: Floats | Flags,
+    rows_to_converge: Floats,
+    assisted: Flags,
+    diverged: Flags,
 ) -> Ranking:
     """Rank the betas at each point of the grid, and the points by their best beta.
 
     Whoever reached rounding level first leads, since differences between scores are
-    chance there; then the score counts. Candidates that a safeguard has `assisted` owe
+    chance there; then the score counts. Candidates `assisted` by another solver owe
     nothing to their momentum, and come after the others. If most are, beta makes no
     difference, and the estimator's own is kept.
     """
@@ -52,19 +50,23 @@ def rank(
         )
     scores = np.where(diverged, np.nan, scores)
     rows_to_converge = np.where(diverged, inf, rows_to_converge)
-    merit = np.array([tie_breaks, -scores, rows_to_converge, diverged])
+    losses = np.where(np.isnan(scores), inf, -scores)
+    merits = list(zip(diverged, rows_to_converge, losses, tie_breaks, strict=True))
     strangeness = [_distance(beta, field.own_beta) for beta in field.betas]
-    orders, matters = [], []
+    points = []
     for group in np.arange(len(scores)).reshape(-1, len(field.betas)):
-        matters.append(
-            assisted[group][~diverged[group]].sum() * 2 <= (~diverged[group]).sum()
-        )
-        keys = [*merit[:-1, group], assisted[group]] if matters[-1] else [strangeness]
-        orders.append(group[np.lexsort([*keys, diverged[group]])])
-    standing = np.lexsort(merit[:, [order[0] for order in orders]])
-    order = np.concatenate([orders[k] for k in standing])
-    ranks = np.full(order.size, np.count_nonzero(~diverged) + 1, np.int32)
-    ranks[order[~diverged[order]]] = np.arange(np.count_nonzero(~diverged)) + 1
+        alive = group[~diverged[group]]
+        beta_matters = 2 * assisted[alive].sum() <= alive.size
+        if beta_matters:
+            order = sorted(alive, key=lambda k: (assisted[k], merits[k]))
+        else:
+            order = sorted(alive, key=lambda k: strangeness[k % len(strangeness)])
+        if order:
+            points.append((merits[order[0]], order, beta_matters))
+    points.sort()
+    ranked = [k for _, order, _ in points for k in order]
+    ranks = np.full(len(scores), len(ranked) + 1, np.int32)
+    ranks[ranked] = np.arange(len(ranked)) + 1
     results = _parameter_columns(field.params) | {
         "params": field.params,
         "mean_test_score": scores,
@@ -72,16 +74,17 @@ def rank(
         "rows_to_converge": rows_to_converge,
         "diverged": diverged,
     }
-    return Ranking(results, int(order[0]), bool(matters[standing[0]]))
+    _, _, beta_matters = points[0]
+    return Ranking(results, int(ranked[0]), bool(beta_matters))
 
 
-def _distance(beta: Beta, own: Any) -> float:
+def _distance(beta: Beta, own: object) -> float:
     if isinstance(beta, str) or not isinstance(own, int | float | np.floating):
         return 0.0 if beta == own else 1.0
     return round(abs(beta - float(own)), 12)  # or rounding would decide a tie
 
 
-def _parameter_columns(params: Sequence[Params]) -> Results:
+def _parameter_columns(params: Sequence[Params]) -> Params:
     columns = {}
     for name in dict.fromkeys(name for one in params for name in one):
         values = np.fromiter((one.get(name) for one in params), object, len(params))
@@ -92,7 +95,7 @@ def _parameter_columns(params: Sequence[Params]) -> Results:
     return columns
 
 
-def rank_folds(field: Field, trials: list[list[Trial]], diverged: Any) -> Ranking:
+def rank_folds(field: Field, trials: list[list[Trial]], diverged: Flags) -> Ranking:
     """Summarise ``trials[fold][candidate]``; `diverged` adds later failures."""
     by = dict(zip(Trial._fields, np.moveaxis(np.array(trials), -1, 0), strict=True))
     times = {}
@@ -116,7 +119,7 @@ def remark(field: Field, ranking: Ranking) -> tuple[str, str] | None:
     numbers = {one for one in field.betas if not isinstance(one, str)}
     if not ranking.beta_matters and len(set(field.betas)) > 1:
         return "indifferent", (
-            "beta makes no difference on these rows, since the safeguards have taken "
+            "beta makes no difference on these rows, since another solver has taken "
             f"over from the paper's step. Keeping beta={beta}; betas=[{beta!r}] would "
             "save the search for it."
         )

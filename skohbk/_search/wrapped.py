@@ -9,16 +9,15 @@ from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 
 from .._estimator import StreamingLinearModel, model_of
-from .._model.model import Model
-from .._model.settings import Beta
+from .._model import Model
 from .._pipeline import StreamingPipeline, reassembled
 from .._recovery import OHBKRecovery
 from .._regressor import OHBKRegressor
+from .._settings import Beta
+from .._types import Estimator, Params
 
-Params = dict[str, Any]
 
-
-def is_bare(estimator: Any) -> bool:
+def is_bare(estimator: Estimator) -> bool:
     """Tell whether this is one of our two estimators, with no method overridden."""
     return type(estimator) in (OHBKRegressor, OHBKRecovery)
 
@@ -26,7 +25,7 @@ def is_bare(estimator: Any) -> bool:
 class Wrapped:
     """An estimator, and the name under which it takes the momentum."""
 
-    def __init__(self, estimator: Any, beta_param: str | None) -> None:
+    def __init__(self, estimator: Estimator, beta_param: str | None) -> None:
         if isinstance(estimator, type) or not hasattr(estimator, "get_params"):
             raise TypeError(
                 f"estimator must be an estimator instance, got {estimator!r}."
@@ -78,9 +77,6 @@ class Wrapped:
                 settings["random_state"] = seed
             prefix = self.beta_param.removesuffix("beta")
             params = {prefix + name: value for name, value in settings.items()} | params
-        if is_bare(self.estimator):
-            # `clone` and `set_params` take as long as a fit on thousands of rows.
-            return type(self.estimator)(**_with_own_generator(self.params) | params)
         return clone(self.estimator).set_params(**clone(params, safe=False))
 
     def build_for_stream(self, params: Params) -> Any:
@@ -110,7 +106,7 @@ class Wrapped:
         ]
         return "__".join([*steps, "sample_weight"])
 
-    def plain_values(self) -> dict[str, Any]:
+    def plain_values(self) -> Params:
         """Return the parameters that can be compared from one call to the next."""
         return {
             name: value
@@ -119,12 +115,7 @@ class Wrapped:
         }
 
 
-def _with_own_generator(params: dict[str, Any]) -> dict[str, Any]:
-    """Return a regressor's parameters, with a random generator of their own."""
-    return params | {"random_state": clone(params["random_state"], safe=False)}
-
-
-def models_in(holder: Any, beta: Any) -> Iterator[Model]:
+def models_in(holder: Estimator, beta: Any) -> Iterator[Model]:
     """Yield the models, at any depth, that were fitted with this momentum."""
     if isinstance(holder, StreamingLinearModel):
         model = model_of(holder)
@@ -134,3 +125,8 @@ def models_in(holder: Any, beta: Any) -> Iterator[Model]:
         parts = holder if isinstance(holder, list | tuple) else vars(holder).values()
         for part in parts:
             yield from models_in(part, beta)
+
+
+def is_assisted(model: Model) -> bool:
+    """Tell whether any answer is not the paper's step's, and so not beta's doing."""
+    return set(model.solvers()) != {"ohbk"}

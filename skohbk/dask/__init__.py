@@ -24,6 +24,7 @@ from .._estimator import StreamingLinearModel, settings_of
 from .._parameters import is_count, is_flag
 from .._pipeline import innermost
 from .._regressor import OHBKRegressor
+from .._types import Estimator, Table
 from ._in_order import fit_in_order
 from ._partitions import known_lengths, lazy_batches, partitions
 from ._rounds import fit_in_parallel
@@ -34,11 +35,11 @@ _PARALLEL_ROUNDS = 5
 
 
 def fit(
-    estimator: Any,
-    X: Any,
-    y: Any,
+    estimator: Estimator,
+    X: Table,
+    y: Table,
     *,
-    sample_weight: Any = None,
+    sample_weight: Table = None,
     parallel: bool = False,
     n_rounds: int | None = None,
 ) -> Any:
@@ -91,7 +92,7 @@ def fit(
     return run(deepcopy(estimator), batches, n_rounds)
 
 
-def _check_arguments(estimator: Any, parallel: Any, n_rounds: Any) -> None:
+def _check_arguments(estimator: Estimator, parallel: Any, n_rounds: Any) -> None:
     if not is_flag(parallel):
         raise ValueError(f"parallel must be True or False, got {parallel!r}.")
     if not (n_rounds is None or is_count(n_rounds)):
@@ -107,7 +108,7 @@ def _check_arguments(estimator: Any, parallel: Any, n_rounds: Any) -> None:
         )
 
 
-def predict(estimator: Any, X: Any) -> Any:
+def predict(estimator: Estimator, X: Table) -> Any:
     """Predict lazily, partition by partition.
 
     Parameters
@@ -145,7 +146,7 @@ def predict(estimator: Any, X: Any) -> Any:
     return dask.array.concatenate(chunks)
 
 
-def _target_shape(estimator: Any) -> tuple[int, ...]:
+def _target_shape(estimator: Estimator) -> tuple[int, ...]:
     model = innermost(estimator)
     if not hasattr(model, "coef_"):
         raise TypeError(
@@ -155,5 +156,5 @@ def _target_shape(estimator: Any) -> tuple[int, ...]:
     return np.shape(model.coef_)[:-1]
 
 
-def _predict(model: Any, X: Any, targets: tuple[int, ...]) -> Any:
+def _predict(model: Estimator, X: Table, targets: tuple[int, ...]) -> Any:
     return model.predict(X) if X.shape[0] else np.empty((0, *targets))

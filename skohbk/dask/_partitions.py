@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from .._data.checks import as_weights, require_sound
+from .._data.checks import as_weights
+from .._data.sparse import require_sound
 from .._data.values import as_real_array
+from .._parameters import is_number
+from .._types import Table
 
 _ADVICE = (
     "Pass the whole frame as X and a column's name as {name}, or persist the frame "
@@ -31,35 +34,33 @@ class Columns:
 class InMemory:
     """A piece of a pandas object that the user holds, paired by position."""
 
-    values: Any
+    values: Table
     has_labels: bool  # the whole had an index other than 0, 1, 2, ...
 
 
 LazyBatch = tuple[Any, Any, Any]  # X, y and weights, for `unpack`
 
 
-def lazy_batches(X: Any, y: Any, sample_weight: Any) -> list[LazyBatch]:
+def lazy_batches(X: Table, y: Table, sample_weight: Table) -> list[LazyBatch]:
     """Return the measurements, partition by partition."""
-    given = {"y": y, "sample_weight": sample_weight}
-    if sample_weight is None or isinstance(sample_weight, int | float | np.number):
-        del given["sample_weight"]
-    named = {name: _as_columns(values, name, X) for name, values in given.items()}
-    paired = {name: values for name, values in given.items() if not named[name]}
-    for name, values in paired.items():
-        _require_repeatable(X, values, name)
     # Optimised one by one, X and y would no longer share a shuffle.
-    may_optimise = not (paired and _shuffles(X))
+    is_paired = dask.is_dask_collection(y) or dask.is_dask_collection(sample_weight)
+    may_optimise = not (is_paired and _shuffles(X))
     X_parts = partitions(X, "X", may_optimise)
-    pieces = {"sample_weight": [sample_weight] * len(X_parts)} | {
-        name: [dask.delayed(named[name], traverse=False)] * len(X_parts)
-        if named[name]
-        else _aligned(values, name, X, X_parts, may_optimise)
-        for name, values in given.items()
-    }
-    return list(zip(X_parts, pieces["y"], pieces["sample_weight"], strict=True))
+
+    def pieces(values: Table, name: str) -> list[Table]:
+        if columns := _as_columns(values, name, X):
+            return [dask.delayed(columns, traverse=False)] * len(X_parts)
+        if name == "sample_weight" and (values is None or is_number(values)):
+            return [values] * len(X_parts)
+        _require_repeatable(X, values, name)
+        return _aligned(values, name, X, X_parts, may_optimise)
+
+    weights = pieces(sample_weight, "sample_weight")
+    return list(zip(X_parts, pieces(y, "y"), weights, strict=True))
 
 
-def _as_columns(values: Any, name: str, X: Any) -> Columns | None:
+def _as_columns(values: Table, name: str, X: Table) -> Columns | None:
     names = values if isinstance(values, list) else [values]
     if not (names and all(isinstance(one, str) for one in names)):
         return None
@@ -72,7 +73,7 @@ def _as_columns(values: Any, name: str, X: Any) -> Columns | None:
     return Columns(values)
 
 
-def _operations(values: Any, lowered: bool = False) -> dict[str, str]:
+def _operations(values: Table, lowered: bool = False) -> dict[str, str]:
     """Return the class of each operation behind a frame, by its unique name."""
     if not (dask.is_dask_collection(values) and hasattr(type(values), "simplify")):
         return {}
@@ -80,13 +81,13 @@ def _operations(values: Any, lowered: bool = False) -> dict[str, str]:
     return {dask.base.tokenize(op): type(op).__name__ for op in expression.walk()}
 
 
-def _shuffles(values: Any) -> set[str]:
+def _shuffles(values: Table) -> set[str]:
     """Return the operations that put rows in another order each time they are run."""
     kinds = _operations(values, lowered=True).items()
     return {name for name, kind in kinds if "P2P" in kind or "DiskShuffle" in kind}
 
 
-def _require_repeatable(X: Any, values: Any, name: str) -> None:
+def _require_repeatable(X: Table, values: Table, name: str) -> None:
     if _shuffles(X) == _shuffles(values):
         return
     message = (
@@ -99,7 +100,7 @@ def _require_repeatable(X: Any, values: Any, name: str) -> None:
     warnings.warn(f"{message} They pair up only if the keys are unique.", stacklevel=4)
 
 
-def partitions(values: Any, name: str, may_optimise: bool) -> list[Any]:
+def partitions(values: Table, name: str, may_optimise: bool) -> list[Any]:
     """Return a lazy piece for each run of rows of a Dask array, DataFrame or Series."""
     if not (dask.is_dask_collection(values) and hasattr(values, "to_delayed")):
         raise TypeError(
@@ -119,7 +120,7 @@ def partitions(values: Any, name: str, may_optimise: bool) -> list[Any]:
     ]
 
 
-def known_lengths(values: Any) -> tuple[int, ...] | None:
+def known_lengths(values: Table) -> tuple[int, ...] | None:
     """Return the rows in each partition, if that needs no computing."""
     if not hasattr(type(values), "chunks") or any(map(isnan, values.chunks[0])):
         return None
@@ -127,7 +128,7 @@ def known_lengths(values: Any) -> tuple[int, ...] | None:
 
 
 def _aligned(
-    values: Any, name: str, X: Any, X_parts: list[Any], may_optimise: bool
+    values: Table, name: str, X: Table, X_parts: list[Any], may_optimise: bool
 ) -> list[Any]:
     """Return pieces of `values`, lazy or in memory, that match those of `X`.
 
@@ -164,11 +165,10 @@ def _aligned(
     return pieces
 
 
-def unpack(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any] | None:
+def unpack(X: Table, y: Table, weights: Table) -> tuple[Any, Any, Any] | None:
     """Return a computed partition's measurements, or None if it has none that count."""
-    pairs = {"y": y, "sample_weight": weights}.items()
-    found = [_matching(X, values, name) for name, values in pairs]
-    for _, values in pairs:
+    found = _matching(X, y, "y"), _matching(X, weights, "sample_weight")
+    for values in (y, weights):
         if isinstance(values, Columns):
             X = X.drop(columns=values.names, errors="ignore")
     if scipy.sparse.issparse(X):
@@ -177,10 +177,10 @@ def unpack(X: Any, y: Any, weights: Any) -> tuple[Any, Any, Any] | None:
         weights is None or as_weights(found[1], X.shape[0]).any()
     ):
         return None
-    return X, found[0], found[1]
+    return X, *found
 
 
-def _matching(X: Any, values: Any, name: str) -> Any:
+def _matching(X: Table, values: Table, name: str) -> Any:
     """Return the values for the rows of `X`, unless they are visibly not theirs."""
     if isinstance(values, Columns):
         return X[values.names]
@@ -207,7 +207,7 @@ def _matching(X: Any, values: Any, name: str) -> Any:
     return values
 
 
-def _is_pandas(values: Any) -> bool:
+def _is_pandas(values: Table) -> bool:
     return isinstance(values, pd.Series | pd.DataFrame)
 
 
@@ -215,17 +215,17 @@ def _count(parts: list[Any]) -> tuple[int, ...]:
     return tuple(shape[0] for shape in dask.compute(*(part.shape for part in parts)))
 
 
-def _slice(part: Any, start: int, stop: int) -> Any:
+def _slice(part: Table, start: int, stop: int) -> Any:
     if dask.is_dask_collection(part):
         return dask.delayed(_slice)(part, start, stop)
-    return getattr(part, "iloc", part)[start:stop]
+    return (part.iloc if _is_pandas(part) else part)[start:stop]
 
 
-def _end_to_end(*pieces: Any) -> Any:
+def _end_to_end(*pieces: Table) -> Any:
     return pd.concat(pieces) if _is_pandas(pieces[0]) else _joined(pieces, axis=0)
 
 
-def _side_by_side(*blocks: Any) -> Any:
+def _side_by_side(*blocks: Table) -> Any:
     if not any(map(scipy.sparse.issparse, blocks)):
         return _joined(blocks, axis=1)
     for block in filter(scipy.sparse.issparse, blocks):

@@ -1,135 +1,170 @@
-"""Learn from all partitions at once, and merge in a tree. No task changes an input."""
+"""Learn from all partitions at once, and pool in a tree. No task changes an input."""
 
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar
 
 import dask
 import numpy as np
 
-from .._batch.blend import Blend, Probe, measure
-from .._batch.objective import Objective, Space
+from .._batch.conjugate_gradients import Descent, Probe, column_moments, measure, pooled
 from .._batch.sweeps import shuffled
-from .._errors import out_of_range
+from .._data.checks import Schema
+from .._data.rows import Batch
 from .._estimator import check_batch, model_of, settings_of, with_model
-from .._model.merge import Share, resting_on
-from .._model.model import Model
+from .._learners.summary import Summary
+from .._model import Model
 from .._parameters import draw_seed
 from .._regressor import OHBKRegressor
-from .._types import Floats, Linear
+from .._types import Floats, Linear, Moments, Table
 from ._in_order import refuse_empty
 from ._partitions import LazyBatch, unpack
 
-_MERGE_WIDTH = 8  # outcomes that a task merges: few levels, and little to hold
+_TREE_WIDTH = 8  # results that a task combines: few levels, and little to hold
+
+Result = TypeVar("Result")
 
 
-@dataclass
-class _Orders:
-    """What every partition is to do in one pass."""
+class _Sweep(NamedTuple):
+    """What a pass over some rows found: a summary, or else a model and moments."""
 
-    estimator: OHBKRegressor
-    seed: tuple[int, ...] | None  # None: no sweep
-    with_moments: bool
-    probes: list[Probe]  # one for each target, or none
-
-
-@dataclass
-class _Outcome:
-    """What some partitions found."""
-
-    summarised: Any  # a fresh model, with the summary of their rows
-    share: Any
-    sums: list[Floats]
-    is_sparse: bool
+    schema: Schema
+    summary: Summary | None
+    points: Floats | None = None  # by target: the coefficients, then the intercept
+    moments: Moments | None = None
 
 
 def fit_in_parallel(
     estimator: OHBKRegressor, batches: list[LazyBatch], n_rounds: int
-) -> Any:
-    """Pool summaries; or else average sweeps, and take the best blend of the rounds."""
-    settings, start = settings_of(estimator), model_of(estimator)
-    if start and start.settings != settings:
+) -> OHBKRegressor:
+    """Pool summaries; or else average sweeps, and finish by conjugate gradients."""
+    settings = settings_of(estimator)
+    start = model_of(estimator)
+    if start:
         start = start.configured(settings)
         estimator = with_model(estimator, start)
     seed = draw_seed(estimator.random_state)
-    blended = settings.average or settings.alpha
-    orders = _Orders(estimator, (seed, 0), bool(settings.precondition or blended), [])
-    outcome = _run(batches, orders)
-    if outcome.summarised:
-        start = start or Model(outcome.summarised.schema, settings)
-        return with_model(estimator, start.merged(outcome.summarised))
-
-    moments, rows_seen = outcome.share.moments, start.rows_seen if start else 0
-    blends = []
-    for k, one in enumerate(moments if blended else ()):
-        origin = start.estimate().models[k] if start else Linear(0 * one.density, 0.0)
-        space = Space.of(one, outcome.is_sparse, settings)
-        blends.append(Blend(origin, space, one.weight))
-    for number in range(1, n_rounds + 1):
-        share, rows_seen = outcome.share, rows_seen + outcome.share.steps
-        model = resting_on(share.leader, share.models(), moments, rows_seen)
-        probes = list(map(Blend.probe, blends, share.models()))
-        if number < n_rounds or blends:
-            next_seed = (seed, number) if number < n_rounds else None
-            orders = _Orders(with_model(estimator, model), next_seed, False, probes)
-            outcome = _run(batches, orders)
-            for blend, sums in zip(blends, outcome.sums, strict=True):
-                blend.absorb(sums)
-    if blends:
-        model = resting_on(model, [blend.model for blend in blends], moments, rows_seen)
-    return with_model(estimator, model, n_rounds)
+    combine = partial(_followed_by, halflife=settings.halflife or np.inf)
+    # An average of models is biased when their rows differ, as sorted partitions do.
+    # Those who want no average of iterates get that all the same, round after round.
+    is_finished = bool(settings.average or settings.alpha)
+    rows_before = start.rows if start else 0
+    for number in range(1 if is_finished else n_rounds):
+        sweep = _over(batches, estimator, partial(_sweep, seed=[seed, number]), combine)
+        if sweep.summary:
+            model = start or Model.start(sweep.schema, settings)
+            return with_model(estimator, model.with_later_rows(sweep.summary))
+        assert sweep.points is not None
+        assert sweep.moments
+        found = [Linear(point[:-1], point[-1]) for point in sweep.points]
+        if is_finished:
+            found = _descend(batches, estimator, found, sweep.moments, n_rounds)
+        model = Model(sweep.schema, settings)
+        model.rows = rows_before + n_rounds * int(sweep.moments.rows)
+        model.rest_on(dict(enumerate(found)), sweep.moments)
+        estimator = with_model(estimator, model, n_rounds)
+    return estimator
 
 
-def _run(batches: list[LazyBatch], orders: _Orders) -> _Outcome:
-    sent = dask.delayed(orders, traverse=False)
-    outcomes = [dask.delayed(_work)(sent, k, *batch) for k, batch in enumerate(batches)]
-    while len(outcomes) > 1:
-        outcomes = [
-            dask.delayed(_merge)(*outcomes[k : k + _MERGE_WIDTH])
-            for k in range(0, len(outcomes), _MERGE_WIDTH)
-        ]
-    return dask.compute(*outcomes)[0] or refuse_empty()
-
-
-def _work(orders: _Orders, index: int, *parts: Any) -> _Outcome | None:
-    measurements = unpack(*parts)
-    if measurements is None:
-        return None
-    settings, batch, schema = check_batch(orders.estimator, *measurements)
-    start, is_sparse = model_of(orders.estimator), batch.rows.sparse
-    sums = [measure(probe, batch, k) for k, probe in enumerate(orders.probes)]
-    if orders.seed is None:
-        return _Outcome(None, None, sums, is_sparse)
-    is_resumed = start and not start.summary
-    model = start.fork() if start and is_resumed else Model(schema, settings, is_sparse)
-    if model.summary:
-        model.gather(batch)
-        if not model.summary:
-            raise out_of_range()
-        return _Outcome(model, None, sums, is_sparse)
+def _sweep(
+    estimator: OHBKRegressor, batch: Batch, schema: Schema, index: int, seed: list[int]
+) -> _Sweep:
+    settings = settings_of(estimator)
+    start = model_of(estimator)
+    if start and not start.exact:
+        model = start.copy()
+    else:
+        model = Model.start(schema, settings, batch.rows.sparse)
+    order = batch.counted_rows()
+    if model.exact:
+        for block in model.blocks(batch, order):
+            model.exact.learn(block)
+        return _Sweep(schema, model.exact.summary)
     if settings.halflife:
         raise ValueError(
             "parallel=True can honour halflife only with a summary, since its rounds "
-            "visit the rows in no order. Use parallel=False, or exact=True."
+            'visit the rows in no order. Use parallel=False, or solver="exact".'
         )
-    objectives = [Objective.of(batch, k) for k in range(schema.n_targets)]
-    order = batch.counted_rows()
-    if orders.estimator.shuffle:
-        mixed = shuffled(batch.rows.n_rows, [*orders.seed, index])
-        order = mixed if order is None else mixed[objectives[0].weights[mixed] > 0]
-    model.advance(batch, order)
-    moments = [objective.moments() for objective in objectives if orders.with_moments]
-    share = Share.of(model, objectives[0].weights, moments)
-    return _Outcome(None, share, sums, is_sparse)
+    if estimator.shuffle:
+        mixed = shuffled(batch.n_counted, [*seed, index])
+        order = mixed if order is None else order[mixed]
+    for block in model.blocks(batch, order):
+        model.learn_block(block)
+    points = np.array([np.append(*answer.linear) for answer in model.answers()])
+    return _Sweep(schema, None, points, column_moments(batch))
 
 
-def _merge(*outcomes: _Outcome | None) -> _Outcome | None:
-    present = [outcome for outcome in outcomes if outcome is not None]
-    return reduce(_followed_by, present) if present else None
+def _followed_by(first: _Sweep, second: _Sweep, halflife: float) -> _Sweep:
+    if first.schema.feature_names != second.schema.feature_names:
+        raise ValueError("The partitions of X differ in their feature names.")
+    if first.summary and second.summary:
+        return _Sweep(first.schema, first.summary.followed_by(second.summary, halflife))
+    assert first.moments and second.moments  # noqa: PT018
+    weights = first.moments.weight, second.moments.weight
+    points = np.average(np.array([first.points, second.points]), 0, weights)
+    return _Sweep(first.schema, None, points, pooled(first.moments, second.moments))
 
 
-def _followed_by(first: _Outcome, second: _Outcome) -> _Outcome:
-    summarised = first.summarised and first.summarised.pooled(second.summarised)
-    share = first.share and first.share.combined_with(second.share)
-    sums = list(map(np.add, first.sums, second.sums))
-    return _Outcome(summarised, share, sums, first.is_sparse)
+def _descend(
+    batches: list[LazyBatch],
+    estimator: OHBKRegressor,
+    starts: list[Linear],
+    moments: Moments,
+    n_steps: int,
+) -> list[Linear]:
+    """Take steps of conjugate gradients, after one pass for the first gradient."""
+    settings = settings_of(estimator)
+    descents = [
+        Descent(start, target, moments, settings, unit=1.0)
+        for target, start in enumerate(starts)
+    ]
+    for _ in range(n_steps + 1):
+        if going := [descent for descent in descents if not descent.has_converged]:
+            work = partial(_measure, probes=[descent.probe for descent in going])
+            totals: Floats = _over(batches, estimator, work, np.add)
+            for descent, sums in zip(going, totals, strict=True):
+                descent.absorb(sums)
+    return [descent.linear for descent in descents]
+
+
+def _measure(_: object, batch: Batch, *__: object, probes: list[Probe]) -> Floats:
+    return np.array([measure(probe, batch) for probe in probes])
+
+
+def _over(
+    batches: list[LazyBatch],
+    estimator: OHBKRegressor,
+    work: Callable[[OHBKRegressor, Batch, Schema, int], Result],
+    combine: Callable[[Result, Result], Result],
+) -> Result:
+    """Work on each partition that has rows, and combine the results in order."""
+    job = dask.delayed(partial(_work, estimator, work))
+    results = [job(index, *batch) for index, batch in enumerate(batches)]
+    while len(results) > 1:
+        results = [
+            dask.delayed(partial(_reduce, combine))(*results[k : k + _TREE_WIDTH])
+            for k in range(0, len(results), _TREE_WIDTH)
+        ]
+    [result] = dask.compute(*results) or [None]
+    return refuse_empty() if result is None else result
+
+
+def _work(
+    estimator: OHBKRegressor,
+    work: Callable[[OHBKRegressor, Batch, Schema, int], Result],
+    index: int,
+    *parts: Table,
+) -> Result | None:
+    measurements = unpack(*parts)
+    if measurements is None:
+        return None
+    _, batch, schema = check_batch(estimator, *measurements)
+    with batch.blamed():
+        return work(estimator, batch, schema, index)
+
+
+def _reduce(
+    combine: Callable[[Result, Result], Result], *results: Result | None
+) -> Result | None:
+    present = [result for result in results if result is not None]
+    return reduce(combine, present) if present else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import require_finite
 from .._parameters import is_count
-from .._types import Floats
+from .._types import Floats, Table
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
@@ -15,7 +15,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be an int >= {least}, got {value!r}.")
 
 
-def check_signal(signal: Any, n_features: int | None = None) -> Floats:
+def check_signal(signal: Table, n_features: int | None = None) -> Floats:
     """Return a copy of `signal`: a finite vector, of length `n_features` if given."""
     if np.iscomplexobj(signal):
         raise ValueError("signal must be real, not complex.")

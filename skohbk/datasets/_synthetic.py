@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._parameters import draw_seed, is_number
-from .._types import Floats
+from .._types import Floats, Seed
 from ._checks import check_count, check_signal
 
 Batches = Iterator[tuple[Floats, Floats]]
@@ -21,7 +21,7 @@ def stream_uniform(
     low: float = 0.0,
     batch_size: int = 1,
     noise: float = 0.0,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Batches:
     """Stream rows with U[low, 1] entries, and ``y = X @ signal`` plus noise.
 
@@ -68,7 +68,7 @@ def stream_gaussian(
     *,
     batch_size: int = 1,
     noise: float = 0.0,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Batches:
     """Stream rows with standard normal entries; otherwise as `stream_uniform`.
 
@@ -89,7 +89,7 @@ def stream_sphere(
     *,
     batch_size: int = 1,
     noise: float = 0.0,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Batches:
     """Stream rows uniform on the unit sphere; otherwise as `stream_uniform`.
 
@@ -115,7 +115,7 @@ def _stream(
     n_samples: int | None,
     batch_size: int,
     noise: float,
-    random_state: Any,
+    random_state: Seed,
 ) -> Batches:
     vector = check_signal(signal)
     check_count("batch_size", batch_size)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from .._types import Floats
+from .._types import Floats, Seed
 from ._checks import check_count, check_signal
 
 Version = Literal["original", "diagnostic"]
@@ -114,7 +114,7 @@ def stream_wdbc(
     version: Version = "original",
     missing: Missing = "median",
     shuffle: bool = False,
-    random_state: Any = None,
+    random_state: Seed = None,
 ) -> Iterator[tuple[Floats, Floats]]:
     """Stream a Wisconsin table once, in batches ready for ``partial_fit``.
 

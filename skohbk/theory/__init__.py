@@ -8,7 +8,7 @@ without a projection. A sample makes its source look slower than it is, by about
 """
 
 from math import ceil, expm1, log, log1p, sqrt
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -16,7 +16,7 @@ from scipy.optimize import brentq, minimize_scalar
 from .._data.checks import as_rows
 from .._errors import require_finite
 from .._parameters import is_number
-from .._types import Floats
+from .._types import Floats, Table
 from ._rates import MomentMap, principal_axes
 
 __all__ = [
@@ -53,12 +53,12 @@ class Bound(NamedTuple):
     q: float
     delta: float
 
-    def at(self, rows: Any) -> Any:
+    def at(self, rows: Table) -> Table:
         """Return the bound after a number, or an array of numbers, of rows."""
         return self.q**rows * (1 + self.delta)
 
 
-def expected_projection(X: Any) -> Floats:
+def expected_projection(X: Table) -> Floats:
     """Return the paper's W, the mean of ``a a' / |a|^2`` over the rows ``a``.
 
     Parameters
@@ -81,7 +81,7 @@ def expected_projection(X: Any) -> Floats:
     return units.T @ units / len(units)
 
 
-def theorem_condition(X: Any, beta: float) -> bool:
+def theorem_condition(X: Table, beta: float) -> bool:
     """Tell whether Theorem 1 guarantees convergence at `beta`.
 
     It does if ``4 beta + 4 beta^2 - (1 + beta) min(W) + beta max(W) < 0``, with W's
@@ -108,7 +108,7 @@ def theorem_condition(X: Any, beta: float) -> bool:
     return bool(beta < certified_beta(X))
 
 
-def certified_beta(X: Any) -> float:
+def certified_beta(X: Table) -> float:
     """Return the momentum below which Theorem 1 applies: zero if it never does.
 
     Parameters
@@ -130,7 +130,7 @@ def certified_beta(X: Any) -> float:
     return _certified(*_extremes(X))
 
 
-def theorem_bound(X: Any, beta: float) -> Bound:
+def theorem_bound(X: Table, beta: float) -> Bound:
     """Return the constants of Theorem 1.
 
     Parameters
@@ -170,7 +170,7 @@ def theorem_bound(X: Any, beta: float) -> Bound:
     return Bound(float(q), float(q - a1))
 
 
-def mean_square_rate(X: Any, beta: float, *, method: Method = "auto") -> float:
+def mean_square_rate(X: Table, beta: float, *, method: Method = "auto") -> float:
     """Return the factor by which the expected squared error shrinks per row, at length.
 
     If the rows do not span all features, this is the error within their span; the rest
@@ -201,7 +201,7 @@ def mean_square_rate(X: Any, beta: float, *, method: Method = "auto") -> float:
     return 1 - _moment_map(X, method).gap(beta)
 
 
-def optimal_beta(X: Any, *, method: Method = "auto") -> float:
+def optimal_beta(X: Table, *, method: Method = "auto") -> float:
     """Return the momentum that minimises `mean_square_rate`, to about 0.001.
 
     Parameters
@@ -230,7 +230,7 @@ def optimal_beta(X: Any, *, method: Method = "auto") -> float:
     return _beta_of(best.x) if -best.fun > moments.gap(0.0) else 0.0
 
 
-def max_stable_beta(X: Any, *, method: Method = "auto") -> float:
+def max_stable_beta(X: Table, *, method: Method = "auto") -> float:
     """Return the momentum at which `mean_square_rate` reaches 1.
 
     Parameters
@@ -254,7 +254,7 @@ def max_stable_beta(X: Any, *, method: Method = "auto") -> float:
 
 
 def rows_needed(
-    X: Any, beta: float, accuracy: float, *, method: Method = "auto"
+    X: Table, beta: float, accuracy: float, *, method: Method = "auto"
 ) -> int:
     """Estimate the rows that shrink the root mean square error by a given factor.
 
@@ -294,12 +294,12 @@ def rows_needed(
     return ceil(2 * log(accuracy) / log1p(-gap)) if gap < 1 else 1
 
 
-def _check_beta(beta: Any) -> None:
+def _check_beta(beta: object) -> None:
     if not (is_number(beta) and 0 <= beta < 1):
         raise ValueError(f"beta must be a number in [0, 1), got {beta!r}.")
 
 
-def _unit_rows(X: Any) -> Floats:
+def _unit_rows(X: Table) -> Floats:
     rows = as_rows(X)
     if rows.n_features > _MOST_FEATURES:
         raise ValueError(
@@ -307,9 +307,9 @@ def _unit_rows(X: Any) -> Floats:
             f"matrices and stops at {_MOST_FEATURES}. Use MomentumSearchCV instead."
         )
     units = np.empty((rows.n_rows, rows.n_features))
-    for block in rows.blocks(small=True):
-        part = units[block.selection]
-        part[:] = block.matrix().toarray() if block.sparse else block.matrix()
+    for selection, run in rows.runs(dense=True):
+        part = units[selection]
+        part[:] = run
         require_finite(part, "X")
         for order in (np.inf, 2):  # the first keeps the second's squares in range
             lengths = np.linalg.norm(part, order, axis=1, keepdims=True)
@@ -319,7 +319,7 @@ def _unit_rows(X: Any) -> Floats:
     return units
 
 
-def _extremes(X: Any) -> tuple[float, float]:
+def _extremes(X: Table) -> tuple[float, float]:
     units = _unit_rows(X)
     values, _ = principal_axes(units)
     return float(values[0]) if values.size == units.shape[1] else 0.0, float(values[-1])
@@ -330,7 +330,7 @@ def _certified(least: float, most: float) -> float:
     return 2 * least / (slope + sqrt(slope**2 + 16 * least))
 
 
-def _moment_map(X: Any, method: Method) -> MomentMap:
+def _moment_map(X: Table, method: Method) -> MomentMap:
     if method not in ("auto", "exact", "diagonal"):
         raise ValueError(
             f'method must be "auto", "exact" or "diagonal", got {method!r}.'

@@ -1,0 +1,89 @@
+"""A block of measurements as the kernels take it, and how they read its rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._jit import helper, prefetch, vectorised
+from .._types import Floats, Indices
+
+NO_VALUES: Floats = np.empty(0)
+_ENTRIES_AHEAD = 160
+CACHED_FEATURES = 1 << 15  # with more, it pays to prefetch them
+
+
+class Block(NamedTuple):
+    """Dense or CSR rows with their targets. All arrays are C-ordered."""
+
+    values: Floats  # the rows, or CSR's data; of single or double precision
+    indices: Indices | None  # None if dense; else sorted, and without duplicates
+    indptr: Indices | None
+    targets: Floats  # shape (n_rows, n_targets)
+    weights: Floats  # positive, or empty if they are all 1
+
+    def cut(self, start: int, stop: int) -> "Block":
+        """Return some of the rows, without copying them."""
+        targets = self.targets[start:stop]
+        weights = self.weights[start:stop]
+        if self.indptr is None:
+            return Block(self.values[start:stop], None, None, targets, weights)
+        indptr = self.indptr[start : stop + 1]
+        return Block(self.values, self.indices, indptr, targets, weights)
+
+    def as_sparse(self) -> "Block":
+        """Return the rows as CSR."""
+        if self.indptr is not None:
+            return self
+        return Block(*csr_arrays(csr_array(self.values)), self.targets, self.weights)
+
+
+def csr_arrays(X: csr_array) -> tuple[Floats, Indices, Indices]:
+    """Return the first three fields of a block."""
+    return X.data, np.ascontiguousarray(X.indices), X.indptr.astype(np.int64)
+
+
+# Numba settles the tests below as it compiles, so one source serves both kinds of rows.
+
+
+@helper
+def get_row(
+    values: Floats, indices: Indices | None, indptr: Indices | None, i: int
+) -> tuple[Floats, Indices | None]:
+    """Return a row's stored values, and their columns or None."""
+    if values.ndim == 2:
+        return values[i], None
+    start, stop = indptr[i], indptr[i + 1]  # type: ignore[index]
+    return values[start:stop], indices[start:stop]  # type: ignore[index]
+
+
+@helper
+def column_of(columns: Indices | None, k: int) -> np.uint64:
+    """Return the column of a row's entry: unsigned, which spares a test for j < 0."""
+    if columns is None:
+        return np.uint64(k)
+    return np.uint64(columns[k])
+
+
+@helper
+def prefetch_ahead(table: Floats, indices: Indices, entry: int) -> None:
+    """Start loading the table's row for a later entry, to hide the wait for memory."""
+    prefetch(table, indices[np.uint64(min(entry + _ENTRIES_AHEAD, indices.size - 1))])
+
+
+@helper
+def weight_of(weights: Floats, i: int) -> float:
+    """Return a row's weight."""
+    return weights[i] if weights.size else 1.0
+
+
+@vectorised
+def measure(a: Floats, columns: Indices | None, x: Floats) -> tuple[float, float]:
+    """Return ``a @ x`` and ``a @ a``."""
+    dot = 0.0
+    norm = 0.0
+    for k in range(a.size):
+        entry = np.float64(a[k])
+        dot += entry * x[column_of(columns, k)]
+        norm += entry * entry
+    return dot, norm

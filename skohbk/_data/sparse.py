@@ -1,0 +1,51 @@
+"""Refuse sparse indices that would lead a kernel, or SciPy, outside the arrays."""
+
+import numpy as np
+
+from .._jit import kernel
+from .._types import Indices, Table
+
+
+def require_sound(X: Table) -> bool:
+    """Check a sparse matrix; tell whether its indices are sorted and distinct."""
+    is_inside = True
+    is_canonical = False
+    if X.format == "coo":
+        for places, length in zip((X.row, X.col), X.shape, strict=True):
+            is_inside &= places.shape == X.data.shape
+            is_inside &= ((places >= 0) & (places < length)).all()
+    elif hasattr(X, "indptr"):
+        height, width = getattr(X, "blocksize", (1, 1))
+        shape = X.shape[0] // height, X.shape[1] // width
+        count, length = shape[::-1] if X.format == "csc" else shape
+        indices = np.ascontiguousarray(X.indices)
+        indptr = np.ascontiguousarray(X.indptr)
+        if not (
+            indptr.shape == (count + 1,)
+            and indices.shape == X.data.shape[:1]
+            and indptr.dtype.kind == indices.dtype.kind == "i"
+            and 0 <= indptr[0] <= indptr[-1] <= indices.size
+            and (indptr[:-1] <= indptr[1:]).all()
+        ):
+            raise ValueError(
+                "The sparse X is malformed: its indptr does not fit its shape and data."
+            )
+        is_inside, is_canonical = _inspect(indices, indptr, int(length))
+    if not is_inside:
+        raise ValueError(
+            f"The sparse X has a row or column index outside its shape, {X.shape}."
+        )
+    return is_canonical
+
+
+@kernel
+def _inspect(indices: Indices, indptr: Indices, length: int) -> tuple[bool, bool]:
+    """Tell whether all indices lie below `length`, and whether each row's rise."""
+    outside = falls = 0
+    for i in range(indptr.size - 1):
+        row = indices[indptr[i] : indptr[i + 1]]
+        for k in range(row.size):
+            outside += int((row[k] < 0) | (row[k] >= length))
+        for k in range(1, row.size):
+            falls += row[k] <= row[k - 1]
+    return outside == 0, falls == 0

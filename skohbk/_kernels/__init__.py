@@ -1,1 +1,0 @@
-"""Compiled arithmetic. Kernels read and write named fields, and decide nothing."""

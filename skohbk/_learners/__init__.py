@@ -1,0 +1,1 @@
+"""One algorithm to a file. Learners know nothing of each other; see `base.Learner`."""

@@ -1,0 +1,50 @@
+"""The scalar part of the paper's step, which its dense and sparse kernels share."""
+
+from .._jit import helper
+from .._types import Floats
+from .divergence import Account, charge
+from .progress import flushed, observe, require_in_range
+
+COEF, VELOCITY = range(2)  # the fields of a feature
+
+
+class BallState(Account):
+    """The settings, and the intercept."""
+
+    beta: float
+    relaxation: float
+    alpha: float  # the epsilon of NLMS
+    has_intercept: float
+    has_origin: float
+    intercept: float
+    velocity: float  # the intercept's
+
+    is_adaptive: float  # these three: see `heavy_ball._adapt`
+    noise_gain: float
+    last_step_norm: float
+
+    velocity_unit: float  # these two: see `heavy_ball_sparse`
+    epoch: float
+
+
+@helper
+def step_length(
+    ball: BallState, a: Floats, y: float, prediction: float, norm: float, weight: float
+) -> float:
+    """Check and count a row; return the multiple of it that is its projection."""
+    norm += ball.has_intercept
+    require_in_range(ball, a, norm, y)
+    ridge = ball.alpha / weight if ball.alpha else 0.0
+    per_norm = 1.0 / (norm + ridge) if norm else 0.0
+    residual = y - prediction
+    charge(ball, y, residual, per_norm)
+    observe(ball, a, y, residual)
+    return residual * (ball.relaxation * per_norm)
+
+
+@helper
+def move_intercept(ball: BallState, beta: float, step: float) -> None:
+    """Take the step in the column of ones."""
+    if ball.has_intercept:
+        ball.velocity = flushed(beta * ball.velocity) + step
+        ball.intercept += ball.velocity

@@ -1,0 +1,54 @@
+"""What a model needs of a learner."""
+
+from collections.abc import Callable
+from typing import Protocol, Self
+
+import numpy as np
+
+from .._data.block import Block
+from .._errors import require_intact
+from .._settings import Settings
+from .._types import ALL, Columns, Floats, Linear, Params
+
+# By target, a line for each row: the prediction and the `error` just before that row.
+Logs = dict[int, Floats]
+PREDICTION, ERROR = range(2)
+
+Undo = Callable[[], None]
+
+
+class Learner(Protocol):
+    """A way to learn linear models for some targets, a block of rows at a time."""
+
+    def configure(self, settings: Settings) -> None:
+        """Take on settings, keeping what has been learned."""
+
+    def learn(self, block: Block, predict: bool = False) -> Logs:
+        """Learn in place; the logs are filled if asked to `predict`.
+
+        After a `RangeError` or a `DivergenceError`, it must be undone or dropped.
+        """
+
+    def solution(self, target: int, columns: Columns = ALL) -> Linear:
+        """Return a target's model, or some of its coefficients, in a new array."""
+
+    def error(self, target: int) -> float:
+        """Return the size of the residuals by which it is compared with others."""
+
+    def checkpoint(self, columns: Columns, n_rows: int) -> Undo:
+        """Return how to undo learning so many rows, which store only `columns`."""
+
+    def copy(self) -> Self:
+        """Return a learner that can go on without affecting this one."""
+
+    def save(self) -> Params:
+        """Return built-in types and arrays, which may be its own."""
+
+    def load(self, saved: Params) -> None:
+        """Undo `save`, in a new learner of the same shape."""
+
+
+def checked_array(saved: Params, name: str, shape: tuple[int, ...]) -> Floats:
+    """Return a copy of a saved array, which may be a read-only map, of this shape."""
+    require_intact(np.shape(saved[name]) == shape, f"the shape of {name}")
+    return np.array(saved[name], float, order="C")

@@ -1,0 +1,142 @@
+"""The exact learner: least squares from a `Summary` of all the rows."""
+
+from functools import partial
+from math import inf
+from typing import Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._data.block import Block
+from .._settings import Settings
+from .._types import ALL, Columns, Floats, Linear, Params
+from .base import ERROR, PREDICTION, Logs, Undo, checked_array
+from .least_squares import Solution, rounding, solve
+from .summary import Summary, add_row
+
+_BUFFER_ENTRIES = 1 << 17  # added at a time: they stay in the processor's cache
+_MOST_HALFLIVES = 8  # at a time, so that weights stay within a range that suits doubles
+_PREDICTED_ROWS = 64  # at a time; that costs their cube
+_MOST_LEVERAGE = 1e4  # of such a row; rounding errors grow by this much
+
+
+class Exact:
+    """One summary for all targets, which is solved when it is read."""
+
+    def __init__(self, n_features: int, n_targets: int) -> None:
+        self.summary = Summary.empty(n_features, n_targets)
+        self._solution: Solution | None = None
+
+    def configure(self, settings: Settings) -> None:
+        """Take on the problem to solve, and how fast rows are to be forgotten."""
+        self.alpha = settings.alpha
+        self.has_intercept = settings.fit_intercept
+        self.halflife = settings.halflife or inf
+        self._solution = None
+        n = self.summary.n_features
+        most_rows = max(n, _BUFFER_ENTRIES // n)  # with fewer than n, BLAS is slow
+        self._most_rows = int(min(most_rows, _MOST_HALFLIVES * self.halflife))
+
+    def solve(self) -> Solution:
+        """Return the solution for the rows so far."""
+        if self._solution is None:
+            self._solution = solve(self.summary, self.alpha, self.has_intercept)
+        return self._solution
+
+    def add_row(self, X: Floats, y: Floats) -> bool:
+        """Learn one row with one target; or nothing, and return False."""
+        self._solution = None
+        return add_row(X, y, self.halflife, *self.summary)
+
+    def add_summary(self, later: Summary) -> None:
+        """Go on with the rows of another summary."""
+        self.summary = self.summary.followed_by(later, self.halflife)
+        self._solution = None
+
+    def learn(self, block: Block, predict: bool = False) -> Logs:
+        """Add dense rows to the summary."""
+        n_rows, n_targets = block.targets.shape
+        logs = np.empty((n_targets, n_rows, 2)) if predict else None
+        start = 0
+        while start < n_rows:
+            size = self._most_rows
+            if logs is not None:
+                with np.errstate(all="ignore"):  # a bad row is refused when it is added
+                    size = self._predict(
+                        block.cut(start, start + size), logs[:, start:]
+                    )
+            self._solution = None
+            self.summary.add(block.cut(start, start + size), self.halflife)
+            start += size
+        return {} if logs is None else dict(enumerate(logs))
+
+    def _predict(self, block: Block, logs: Floats) -> int:
+        """Log the first few rows, each from all before it; return how many.
+
+        Given the present solution, the rows' residuals have the covariance
+        ``I + Z @ Z.T``, where Z is the whitened rows. Its Cholesky factor turns them
+        into innovations, which are the residuals of recursive least squares.
+        """
+        solution = self.solve()
+        X, _, _, Y, weights = block.cut(0, _PREDICTED_ROWS)
+        growth = 2 ** (np.arange(1, len(X) + 1) / self.halflife)
+        weights = (growth * (weights if weights.size else 1.0))[:, None]
+        Z = solution.whiten(X, self.summary) * weights**0.5
+        # A penalty that does not fade with the rows changes the problem at each one.
+        is_fixed = solution.is_firm and not (self.alpha and self.halflife < inf)
+        is_near = is_fixed & (np.square(Z).sum(axis=1) < _MOST_LEVERAGE)
+        size = int(np.append(is_near, False).argmin())
+        Z = Z[:size] if size else np.zeros((1, 1))  # one row needs only the solution
+        size = len(Z)
+        X, Y, weights = X[:size], Y[:size], weights[:size]
+
+        predictions = X @ solution.coef.T + solution.intercept
+        factor = np.linalg.cholesky(np.eye(size) + Z @ Z.T)
+        residuals = (Y - predictions) * weights**0.5
+        innovations = solve_triangular(
+            factor, residuals, lower=True, check_finite=False
+        )
+        predictions += np.tril(factor, -1) @ innovations / weights**0.5
+        misfits = solution.misfit + _before_each(innovations**2)
+        totals = self.summary.weight + _before_each(weights)
+        logs[:, :size, PREDICTION] = predictions.T
+        logs[:, :size, ERROR] = self._errors(misfits / totals, ALL).T
+        return size
+
+    def _errors(self, mean_squares: Floats, targets: int | slice) -> Floats:
+        floor = rounding(*self.summary.target_moments())[targets]
+        return np.sqrt(np.where(mean_squares > floor, mean_squares, 0.0))
+
+    def solution(self, target: int, columns: Columns = ALL) -> Linear:
+        """Return a target's ridge solution; of least norm, if it is not unique."""
+        solution = self.solve()
+        return Linear(solution.coef[target, columns], solution.intercept.item(target))
+
+    def error(self, target: int) -> float:
+        """Return the root mean square residual; zero if it is rounding."""
+        mean_square = self.solve().misfit[target] / (self.summary.weight or 1.0)
+        return float(self._errors(mean_square, target))
+
+    def checkpoint(self, columns: Columns, n_rows: int) -> Undo:
+        """Return how to undo learning."""
+        return partial(vars(self).update, vars(self.copy()))
+
+    def copy(self) -> Self:
+        """Return a learner that can go on without affecting this one."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), summary=self.summary.copy())
+        return twin
+
+    def save(self) -> Params:
+        """Return the summary's own arrays."""
+        return self.summary._asdict()
+
+    def load(self, saved: Params) -> None:
+        """Undo `save`."""
+        shapes = ((name, array.shape) for name, array in self.save().items())
+        self.summary = Summary(*(checked_array(saved, *pair) for pair in shapes))
+
+
+def _before_each(values: Floats) -> Floats:
+    """Return the sum of the rows above each row."""
+    return np.cumsum(values, axis=0) - values

@@ -1,0 +1,288 @@
+"""One loop for corrupted, sparse, bounded and unsigned measurements.
+
+For a row ``a`` with target ``y``::
+
+    r = y - a @ x                      magnitudes: y * sign(a @ x) - a @ x
+    r = 0 if |r| / |a| is above a quantile of the recent ones
+    v = beta * v + r / (a @ a) * a;  z = z + v
+    x = z, soft-thresholded by l1, clipped to the bounds
+
+With `l1`, z moves on along the row until x satisfies it. Momentum does not carry that
+extra part, which is as long as the threshold and would throw x far beyond the signal.
+
+With smoothing, v decays more slowly and z takes only a share of it, `carry`; the rest
+of each step is taken at once. That is momentum along a moving average of the steps.
+"""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from .._data.block import Block, column_of, get_row, measure
+from .._errors import require_intact
+from .._jit import Out, helper, kernel
+from .._settings import RecoverySettings, Settings
+from .._types import ALL, EPS, Columns, Floats, Indices, Linear, Params
+from .divergence import SLACK, Account, charge, open_account
+from .progress import (
+    flushed,
+    note,
+    observe,
+    require_in_range,
+    require_no_underflow,
+    window_for,
+)
+from .stepper import Stepper
+
+X, Z, V, LOWER, UPPER = range(5)  # the fields of a feature
+
+_RECENT_ROWS = 512  # behind the quantile, whose rank they fix to about 2%
+_CLOSE = 1e-3  # to satisfying a row; closer does not converge faster
+_MOST_TRIES = 60  # at the length that satisfies a row; each halves the doubt, at worst
+# Thresholds, bounds and signs void the proof behind the divergence test.
+_NONLINEAR_SLACK = 1e3
+
+
+class RecoveryState(Account):
+    """The settings, and the intercept."""
+
+    decay: float  # these two are beta and 1, unless the momentum is smoothed
+    carry: float
+    relaxation: float
+    quantile: float
+    l1: float
+    magnitudes: float
+    has_intercept: float
+    intercept: float
+    velocity: float  # the intercept's
+    n_distances: float
+
+
+@kernel
+def _step(
+    values: Floats,
+    indices: Indices | None,
+    indptr: Indices | None,
+    targets: Floats,
+    target: int,
+    state: RecoveryState,
+    table: Out,
+    distances: Out,
+    log: Out,
+) -> None:
+    for i in range(len(targets)):
+        a, columns = get_row(values, indices, indptr, i)
+        y = targets[i, target]
+        dot, norm = measure(a, columns, table[X])
+        prediction = dot + state.intercept
+        norm += state.has_intercept
+        require_in_range(state, a, norm, y)
+        if log.size:
+            note(log, i, abs(prediction) if state.magnitudes else prediction, state)
+        if state.magnitudes and prediction < 0.0:
+            y = -y
+        residual = y - prediction
+        per_norm = 1.0 / norm if norm else 0.0
+        if norm and _is_far(abs(residual) * sqrt(per_norm), distances, state):
+            residual = 0.0
+        charge(state, y, residual, per_norm)
+        observe(state, a, y, residual)
+
+        step = state.relaxation * residual * per_norm
+        extra = (1.0 - state.carry) * step
+        if state.l1 and step:
+            extra += _exact_length(a, columns, step, norm, state, table) - step
+        if state.has_intercept:
+            state.velocity = flushed(state.decay * state.velocity + step)
+            state.intercept += state.carry * state.velocity + extra
+        if state.decay:
+            _move_with_momentum(a, columns, step, extra, state, table)
+        elif step:  # without momentum, only the row's own columns move
+            for k in range(a.size):
+                _move(table, column_of(columns, k), (step + extra) * a[k], state.l1)
+    require_no_underflow(state)
+
+
+@helper
+def _is_far(distance: float, distances: Floats, state: RecoveryState) -> bool:
+    """Note a row's distance; tell whether it is above the quantile of recent ones."""
+    known = int(min(state.n_distances, distances.size))
+    smaller = 0
+    if state.quantile < 1.0:
+        for k in range(known):
+            smaller += distances[k] < distance
+    distances[int(state.n_distances) % distances.size] = distance
+    state.n_distances += 1.0
+    return smaller > state.quantile * known
+
+
+@helper
+def _move_with_momentum(
+    a: Floats,
+    columns: Indices | None,
+    step: float,
+    extra: float,
+    state: RecoveryState,
+    table: Floats,
+) -> None:
+    decay = state.decay
+    carry = state.carry
+    l1 = state.l1
+    for j in range(table.shape[1]):
+        table[V, j] = flushed(decay * table[V, j])
+    for k in range(a.size):
+        table[V, column_of(columns, k)] += step * a[k]
+        table[Z, column_of(columns, k)] += extra * a[k]
+    for j in range(table.shape[1]):
+        _move(table, j, carry * table[V, j], l1)
+
+
+@helper
+def _move(table: Floats, j: int, change: float, l1: float) -> None:
+    table[Z, j], table[X, j] = _settle(table, j, table[Z, j] + change, l1)
+
+
+@helper
+def _settle(table: Floats, j: int, z: float, l1: float) -> tuple[float, float]:
+    """Return z and x. Past a bound z goes no further, so it can come straight back."""
+    shrunk = z - min(max(z, -l1), l1)
+    x = min(max(shrunk, table[LOWER, j]), table[UPPER, j])
+    return z + (x - shrunk), x
+
+
+@helper
+def _exact_length(
+    a: Floats,
+    columns: Indices | None,
+    step: float,
+    norm: float,
+    state: RecoveryState,
+    table: Floats,
+) -> float:
+    """Return the multiple of the row, added to z, that changes a @ x by step * norm.
+
+    The change grows piecewise linearly with the multiple, which Newton's method finds
+    in a few tries. If the bounds leave it out of reach, return the plain `step`.
+    """
+    l1 = state.l1
+    sign = 1.0 if step > 0.0 else -1.0
+    wanted = abs(step) * norm
+    length = too_short = abs(step)
+    too_long = inf
+    for _ in range(_MOST_TRIES):
+        slope = state.has_intercept
+        change = length * slope
+        for k in range(a.size):
+            j = column_of(columns, k)
+            entry = sign * a[k]
+            moved = table[Z, j] + length * entry
+            z, x = _settle(table, j, moved, l1)
+            change += entry * (x - table[X, j])
+            slope += entry * entry if z == moved and abs(moved) >= l1 else 0.0
+        if abs(change - wanted) <= _CLOSE * wanted + EPS * l1 * sqrt(norm):
+            break
+        if change < wanted:
+            too_short = length
+        else:
+            too_long = length
+        if slope:
+            guess = length + (wanted - change) / slope
+        else:  # go on until a coefficient leaves zero
+            guess = max(length, _to_threshold(a, columns, sign, l1, table)) + abs(step)
+        if not too_short < guess < too_long:
+            if too_long == inf:
+                return step
+            guess = (too_short + too_long) / 2
+        if too_long - too_short <= EPS * too_short:
+            break
+        length = guess
+    return sign * length
+
+
+@helper
+def _to_threshold(
+    a: Floats, columns: Indices | None, sign: float, l1: float, table: Floats
+) -> float:
+    """Return the least multiple of ``sign * a`` that takes a free z to `l1`."""
+    least = inf
+    for k in range(a.size):
+        j = column_of(columns, k)
+        entry = sign * a[k]
+        if entry > 0.0 and table[X, j] < table[UPPER, j]:
+            least = min(least, (l1 - table[Z, j]) / entry)
+        elif entry < 0.0 and table[X, j] > table[LOWER, j]:
+            least = min(least, (-l1 - table[Z, j]) / entry)
+    return least
+
+
+class Recovery(Stepper):
+    """The iterate and the recent distances. One layout serves both kinds of rows."""
+
+    n_fields = 5
+    arrays = ("distances",)
+    state: RecoveryState
+
+    def __init__(self, n_features: int, target: int, origin: Linear | None) -> None:
+        super().__init__(n_features, target, is_sparse=False)
+        self.state = RecoveryState()
+        self.state.window = window_for(n_features)
+        self.distances = np.zeros(_RECENT_ROWS)
+        if origin:
+            self.table[:, X] = origin.coef
+            self.state.intercept = origin.intercept
+
+    def configure(self, settings: Settings) -> None:
+        """Take on settings, keeping the iterate as far as the bounds allow."""
+        assert isinstance(settings, RecoverySettings)
+        state = self.state
+        x, z, v, lower, upper = self.table.T
+        limits = [np.frombuffer(bound) for bound in (settings.lower, settings.upper)]
+        if any(limit.size not in (1, x.size) for limit in limits):
+            raise ValueError(
+                f"bounds must be numbers or arrays of length {x.size}, the number of "
+                f"features, but have lengths {[limit.size for limit in limits]}."
+            )
+        lower[:], upper[:] = limits
+        clipped = np.clip(x, lower, upper)
+        if not state.rows or settings.l1 != state.l1 or (clipped != x).any():
+            x[:] = clipped
+            z[:] = x + settings.l1 * np.sign(x)
+        pushed = settings.beta * (1 - settings.smoothing)
+        state.decay = settings.smoothing + pushed if settings.beta else 0.0
+        state.carry = pushed / state.decay if settings.beta else 1.0
+        state.relaxation = settings.relaxation
+        state.quantile = settings.quantile or 1.0
+        state.l1 = settings.l1
+        state.magnitudes = settings.magnitudes
+        state.has_intercept = settings.fit_intercept
+        if not settings.fit_intercept:
+            state.intercept = state.velocity = 0.0
+        if not settings.beta:
+            v[:] = 0.0
+
+        length = x @ x + v @ v + state.intercept**2 + state.velocity**2
+        # Only momentum diverges. Bounds that exclude zero leave a lasting residual.
+        if not settings.beta or (lower > 0).any() or (upper < 0).any():
+            length = inf
+        is_bent = state.l1 or state.magnitudes or min(state.quantile, state.carry) < 1
+        is_linear = not (is_bent or np.isfinite([lower, upper]).any())
+        slack = SLACK if is_linear else _NONLINEAR_SLACK
+        open_account(state, length, settings.relaxation, slack, x.size)
+
+    def _step(self, block: Block, log: Floats) -> None:
+        values, indices, indptr, targets, _ = block
+        state = self.state.record, self.memory, self.distances
+        _step(values, indices, indptr, targets, self.target, *state, log)
+
+    def _may_change_other_columns(self, n_rows: int) -> bool:
+        return self.state.decay > 0
+
+    def solution(self, target: int, columns: Columns = ALL) -> Linear:
+        """Return the iterate, or some of its coefficients."""
+        return Linear(self.table[columns, X].copy(), self.state.intercept)
+
+    def load(self, saved: Params) -> None:
+        """Undo `save`."""
+        require_intact(not saved["is_sparse"], "the layout")
+        super().load(saved)
+        require_intact(self.state.n_distances >= 0, "the count of distances")

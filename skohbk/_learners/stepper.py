@@ -1,0 +1,118 @@
+"""What the learners that take steps share: their memory, and how to save it."""
+
+from copy import copy
+from math import ceil
+from typing import ClassVar, Self
+
+import numpy as np
+
+from .._data.block import Block
+from .._errors import require_intact
+from .._types import ALL, Columns, Floats, Params
+from .base import Learner, Logs, Undo, checked_array
+from .progress import Progress, following_error
+
+_NO_LOG = np.empty((0, 2))
+_LINE = 8  # doubles in a cache line
+
+
+class Stepper(Learner):
+    """A learner of one target that holds its `state`, and a few numbers per feature.
+
+    `memory` has those field by field for dense rows, so that loops vectorise, and
+    feature by feature for sparse rows, so that each is one cache line.
+    """
+
+    n_fields: ClassVar[int]
+    arrays: ClassVar[tuple[str, ...]] = ()  # further attributes that learning changes
+    state: Progress
+
+    def __init__(self, n_features: int, target: int, is_sparse: bool) -> None:
+        self.n_features = n_features
+        self.target = target
+        self._allocate(is_sparse)
+
+    def _allocate(self, is_sparse: bool) -> None:
+        """Take zeros whose rows start on cache lines: steps are a quarter faster."""
+        shape = (self.n_features, self.n_fields)
+        if not is_sparse:
+            shape = (self.n_fields, ceil(self.n_features / _LINE) * _LINE)
+        size = shape[0] * shape[1]
+        zeros = np.zeros(size + _LINE)
+        start = -zeros.ctypes.data // zeros.itemsize % _LINE
+        self.memory = zeros[start : start + size].reshape(shape)
+        # The same, with a row for each feature.
+        self.table = self.memory if is_sparse else self.memory.T[: self.n_features]
+        self.is_sparse = is_sparse
+
+    def _lay_out(self, table: Floats, is_sparse: bool) -> None:
+        self._allocate(is_sparse)
+        self.table[:] = table
+
+    def learn(self, block: Block, predict: bool = False) -> Logs:
+        """Take a step for each row."""
+        log = np.empty((len(block.targets), 2)) if predict else _NO_LOG
+        self._step(block, log)
+        return {self.target: log}
+
+    def _step(self, block: Block, log: Floats) -> None:
+        raise NotImplementedError
+
+    def error(self, target: int) -> float:
+        """Return the recent error, or infinity if it does not fit the latest rows."""
+        return following_error(self.state)
+
+    def _may_change_other_columns(self, n_rows: int) -> bool:
+        return False
+
+    def checkpoint(self, columns: Columns, n_rows: int) -> Undo:
+        """Return how to undo learning so many rows, which store only `columns`."""
+        if columns is ALL or self._may_change_other_columns(n_rows):
+            columns = ALL
+            rows = self.table.copy("K")
+        else:
+            rows = self.table[columns]
+        attributes = self.__dict__.copy()
+        for name in self.arrays:
+            attributes[name] = attributes[name].copy()
+        numbers = self.state.numbers.copy()
+
+        def undo() -> None:
+            self.__dict__ = attributes
+            self.state.numbers[:] = numbers
+            self.table[columns] = rows
+
+        return undo
+
+    def copy(self) -> Self:
+        """Return a learner that can go on without affecting this one."""
+        twin = copy(self)
+        twin.state = type(self.state)(self.state.numbers.copy())
+        twin._lay_out(self.table, self.is_sparse)
+        for name in self.arrays:
+            setattr(twin, name, getattr(self, name).copy())
+        return twin
+
+    def save(self) -> Params:
+        """Return the state by name, and the table's rows that are not zero."""
+        features = np.flatnonzero(self.table.any(axis=1))
+        return {
+            "state": {name: getattr(self.state, name) for name in self.state.names},
+            "is_sparse": self.is_sparse,
+            "features": features,
+            "table": self.table[features],
+            **{name: getattr(self, name) for name in self.arrays},
+        }
+
+    def load(self, saved: Params) -> None:
+        """Undo `save`, in a new learner of the same shape."""
+        self._allocate(saved["is_sparse"])
+        features = saved["features"]
+        is_inside = (features >= 0) & (features < self.n_features)
+        require_intact(is_inside.all(), "the list of features")
+        shape = (features.size, self.n_fields)
+        self.table[features] = checked_array(saved, "table", shape)
+        for name in self.arrays:
+            setattr(self, name, checked_array(saved, name, getattr(self, name).shape))
+        for name, value in saved["state"].items():
+            setattr(self.state, name, value)

@@ -1,0 +1,406 @@
+"""A model holds the learners and the lock, and makes each call all or nothing."""
+
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from copy import copy
+from functools import partial
+from math import inf
+from threading import RLock
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from . import _choice
+from ._choice import Lineup
+from ._data.block import NO_VALUES, Block
+from ._data.checks import Schema
+from ._data.rows import Batch, Rows
+from ._errors import DivergenceError, RangeError, diverging
+from ._learners.base import ERROR, PREDICTION, Learner, Logs
+from ._learners.exact import Exact
+from ._learners.heavy_ball import HeavyBall
+from ._learners.recovery import Recovery
+from ._learners.scaled import Scaled
+from ._learners.stepper import Stepper
+from ._learners.summary import Summary
+from ._settings import RecoverySettings, Settings
+from ._types import ALL, Columns, Floats, Indices, Linear, Moments, Solver
+
+OnRows = Callable[[int], object]
+
+
+class Answer(NamedTuple):
+    """What is published for one target. Nothing may change it."""
+
+    linear: Linear
+    solver: Solver
+
+
+class Model:
+    """A lineup of learners for each target. All targets share one exact learner.
+
+    Once other threads can see a model, it changes only within `atomically`.
+    """
+
+    exact: Exact | None = None
+    learners: list[Learner]  # each once
+
+    def __init__(self, schema: Schema, settings: Settings) -> None:
+        self.schema = schema
+        self.settings = settings
+        self.lineups: list[Lineup] = []
+        self.rows = 0  # of positive weight, counted again in each sweep
+        self.next_review: float = _choice.next_review(0, self.unknowns)
+        self.pinned: dict[int, Answer] = {}  # what `fit` found, until the next row
+        self.is_shared = False  # whether its learners are another model's too
+        self._answers: list[Answer] | None = None
+        self.lock = RLock()
+
+    @classmethod
+    def start(
+        cls,
+        schema: Schema,
+        settings: Settings,
+        is_sparse: bool = False,
+        origins: Sequence[Linear] | None = None,
+        summarise: bool = True,
+    ) -> Self:
+        """Return a model at zero or at `origins`, with a summary if `summarise`."""
+        model = cls(schema, settings)
+        has_summary = settings.keeps_summary(schema.n_features) and summarise
+        solvers = _choice.solvers_for(settings, has_summary)
+        is_sparse = is_sparse and not has_summary
+        lineups = []
+        for target in range(schema.n_targets):
+            start = target, is_sparse, origins[target] if origins else None
+            learners = {name: model.new_learner(name, *start) for name in solvers}
+            lineups.append(Lineup(learners))
+        model.set_lineups(lineups)
+        return model
+
+    def new_learner(
+        self,
+        solver: Solver,
+        target: int = 0,
+        is_sparse: bool = False,
+        origin: Linear | None = None,
+        moments: Moments | None = None,
+    ) -> Learner:
+        """Return a learner at `origin`, which was fitted to rows of these `moments`."""
+        n_features = self.schema.n_features
+        learner: Learner
+        if solver == "exact":
+            learner = self.exact = self.exact or Exact(
+                n_features, self.schema.n_targets
+            )
+        elif solver == "scaled":
+            learner = Scaled(n_features, target, is_sparse, origin, moments)
+        elif isinstance(self.settings, RecoverySettings):
+            learner = Recovery(n_features, target, origin)
+        else:
+            learner = HeavyBall(n_features, target, is_sparse, origin)
+        learner.configure(self.settings)
+        return learner
+
+    def set_lineups(self, lineups: list[Lineup]) -> None:
+        """Replace the lineups, and all that follows from them."""
+        learners = (one for lineup in lineups for one in lineup.learners.values())
+        self.lineups = lineups
+        self.learners = list(dict.fromkeys(learners))
+        self.exact = next((one for one in self.learners if type(one) is Exact), None)
+        if all(len(lineup.learners) == 1 for lineup in lineups):
+            self.next_review = inf
+        elif not self.rows < self.next_review < inf:
+            self.next_review = _choice.next_review(self.rows, self.unknowns)
+        self._answers = None
+
+    def count_rows(self, rows: int) -> None:
+        """Set the count of rows, where more have been seen than its learners took."""
+        self.rows = rows
+        self.set_lineups(self.lineups)
+
+    def rest_on(self, found: dict[int, Linear], moments: Moments | None) -> None:
+        """Have some targets go on from models of rows with these `moments`."""
+        solver = _choice.solvers_for(self.settings, has_summary=False)[-1]
+        lineups = dict(enumerate(self.lineups))
+        for target, linear in found.items():
+            learner = self.new_learner(solver, target, False, linear, moments)
+            lineups[target] = Lineup({solver: learner})
+        self.set_lineups(list(lineups.values()))
+
+    @property
+    def unknowns(self) -> int:
+        """The number of coefficients, with the intercept."""
+        return self.schema.n_features + self.settings.fit_intercept
+
+    def copy(self, shared: Mapping[Learner, Learner] = {}) -> Self:
+        """Return a model that can learn on its own, but for `shared` learners."""
+        with self.lock:
+            twins = {one: shared.get(one) or one.copy() for one in self.learners}
+            model = copy(self)
+        lineups = []
+        for lineup in model.lineups:
+            learners = {name: twins[one] for name, one in lineup.learners.items()}
+            lineups.append(lineup._replace(learners=learners))
+        model.set_lineups(lineups)
+        model.is_shared = False
+        model.lock = RLock()
+        return model
+
+    def configured(self, settings: Settings) -> Self:
+        """Return a copy with these settings, which keeps what has been learned."""
+        model = self.copy()
+        if settings == self.settings:
+            return model
+        answers = model.answers()
+        has_summary = settings.keeps_summary(self.schema.n_features)
+        has_summary &= self.exact is not None
+        if settings.exact is True and not (self.exact or self.settings.exact is True):
+            warn_of_missing_summary()
+        moments = (
+            self.exact.summary.feature_moments() if self.exact and self.rows else None
+        )
+        *optional, last = _choice.solvers_for(settings, has_summary)
+        model.settings = settings
+        model.pinned = {}
+        lineups = []
+        for target, lineup in enumerate(model.lineups):
+            old = lineup.learners
+            if self.exact and not has_summary and answers[target].solver == "exact":
+                old = {}  # the steps behind it know less than it did
+            learners = {name: old[name] for name in (*optional, last) if name in old}
+            if last not in learners:
+                start = answers[target].linear, moments
+                learners[last] = model.new_learner(last, target, False, *start)
+            lineups.append(lineup._replace(learners=learners))
+        model.set_lineups(lineups)
+        for learner in model.learners:
+            learner.configure(settings)
+        return model
+
+    def with_later_rows(self, summary: Summary) -> Self:
+        """Return a copy whose exact learner goes on with the rows of a summary."""
+        model = self.copy()
+        model.drop_steps_where(lambda target: True)  # they have not seen those rows
+        assert model.exact
+        model.exact.add_summary(summary)
+        model.rows += summary.rows
+        model.pinned = {}
+        return model
+
+    def answers(self) -> list[Answer]:
+        """Return what is published, which is worked out at most once a change."""
+        answers = self._answers
+        if answers is None:
+            with self.lock:
+                answers = self._answers = self._choose(ALL)
+        return answers
+
+    def _choose(self, columns: Columns) -> list[Answer]:
+        answers = []
+        for target, lineup in enumerate(self.lineups):
+            if target in self.pinned:
+                (coef, intercept), solver = self.pinned[target]
+                answers.append(Answer(Linear(coef[columns], intercept), solver))
+                continue
+            solver = _choice.published(lineup, target)
+            linear = lineup.learners[solver].solution(target, columns)
+            answers.append(Answer(linear, solver))
+        return answers
+
+    def solvers(self) -> list[Solver]:
+        """Return the name of the learner that is published for each target."""
+        with self.lock:
+            return [answer.solver for answer in self._choose(slice(0))]
+
+    def pin(self, answers: dict[int, Answer]) -> None:
+        """Publish these answers until the next row."""
+        self.pinned = answers
+        self._answers = None
+
+    def predict(self, rows: Rows, order: Indices | None = None) -> Floats:
+        """Return a row for each target, of predictions for the rows in `order`, or all.
+
+        A few sparse rows cost O(non-zeros).
+        """
+        columns = rows.columns()
+        if columns is ALL or self._answers or self.exact:
+            answers = self.answers()
+        else:
+            with self.lock:
+                answers = self._choose(columns)
+            rows = rows.one_column_each()
+        products = rows.predict([answer.linear for answer in answers], order)
+        return self.settings.as_measured(products)
+
+    def atomically(
+        self, learn: Callable[[], object], n_rows: int, columns: Columns = ALL
+    ) -> None:
+        """Call `learn`, for rows that store only `columns`; undo it on failure.
+
+        Meanwhile, readers get the earlier answers if those are at hand, or else wait.
+        """
+        with self.lock:
+            columns = ALL if self.exact else columns  # it makes the rows dense
+            attributes = vars(self).copy()
+            undos = [one.checkpoint(columns, n_rows) for one in self.learners]
+            try:
+                learn()
+                self._answers = None
+            except BaseException:
+                for undo in undos:
+                    undo()
+                vars(self).update(attributes)
+                raise
+
+    def learn_few(self, X: Floats, y: Floats) -> None:
+        """Learn a few dense rows of one target that need no conversion, or nothing."""
+        exact = self.exact
+        if exact and len(y) == len(self.learners) == 1 and not self.pinned:
+            with self.lock:
+                other_rows = self.rows - exact.summary.rows
+                self._answers = None
+                try:
+                    if exact.add_row(X, y):
+                        self.rows += 1
+                        return
+                except BaseException:  # Ctrl-C must not part the row from its count
+                    self.rows = other_rows + exact.summary.rows
+                    raise
+        block = Block(X, None, None, y[:, None], NO_VALUES)
+        self.atomically(partial(self.learn_block, block), len(y))
+
+    def learn(self, batch: Batch, on_rows: OnRows) -> None:
+        """Learn the rows of positive weight."""
+        for block in self.blocks(batch, batch.counted_rows()):
+            self._skip_doomed_steps(block)
+            self.learn_block(block)
+            on_rows(len(block.targets))
+
+    def _skip_doomed_steps(self, block: Block) -> None:
+        """Foresee the review that finds noise from the start: it saves compiling."""
+        n_rows = self.unknowns + 1
+        if self.exact and not self.rows and len(block.targets) >= n_rows:
+            trial = self.exact.copy()
+            try:
+                trial.learn(block.cut(0, n_rows))
+            except RangeError:
+                return
+            self.drop_steps_where(lambda target: trial.error(target) > 0)
+
+    def drop_steps_where(self, is_noisy: Callable[[int], bool]) -> None:
+        """Leave some targets to the exact learner."""
+        self.set_lineups(
+            [
+                lineup.without("ohbk", "scaled")
+                if len(lineup.learners) > 1 and is_noisy(target)
+                else lineup
+                for target, lineup in enumerate(self.lineups)
+            ]
+        )
+
+    def predict_and_learn(self, batch: Batch, out: Floats, on_rows: OnRows) -> None:
+        """Do `learn`, and fill a row of `out` for each target with its predictions."""
+        stretches: Sequence[Indices | None] = [None]
+        if batch.weights is not None and batch.counted_rows() is not None:
+            changes = np.flatnonzero(np.diff(batch.weights > 0)) + 1
+            stretches = np.split(np.arange(batch.rows.n_rows), changes)
+        start = 0
+        for rows in stretches:
+            if rows is not None and not batch.weights[rows[0]]:  # type: ignore[index]
+                models = [answer.linear for answer in self._choose(ALL)]
+                out[:, rows] = self.settings.as_measured(
+                    batch.rows.predict(models, rows)
+                )
+                start += rows.size
+                continue
+            for block in self.blocks(batch, rows):
+                for piece in pieces([self], block):
+                    stop = start + len(piece.targets)
+                    out[:, start:stop] = self.step(piece, {}, predict=True)
+                    start = stop
+                on_rows(len(block.targets))
+
+    def blocks(self, batch: Batch, order: Indices | None) -> Iterator[Block]:
+        """Return the batch's blocks, in the form that this model learns from."""
+        return batch.blocks(order, dense=self.exact is not None)
+
+    def learn_block(self, block: Block, done: Mapping[Learner, Logs] = {}) -> None:
+        """Learn a block of any length. Learners that are `done` leave it out."""
+        for piece in pieces([self], block):
+            self.step(piece, dict(done))
+
+    def step(
+        self, block: Block, logs: dict[Learner, Logs], predict: bool = False
+    ) -> list[Floats]:
+        """Learn rows up to the next review; return each target's predictions if asked.
+
+        The learners in `logs` have learned these rows already. The others are added.
+        """
+        for learner in self.learners:
+            if learner not in logs:
+                try:
+                    logs[learner] = learner.learn(block, predict)
+                except (DivergenceError, RangeError) as error:
+                    self.give_up_on(learner, error)
+        predictions = self._published(logs) if predict else []
+        self.pinned = {}
+        self.rows += len(block.targets)
+        if self.rows == self.next_review:
+            self.review()
+        return predictions
+
+    def review(self) -> None:
+        """Judge the learners."""
+        situation = self.rows, self.unknowns, self.settings
+        with np.errstate(all="ignore"):  # a square that overflows fails its test
+            lineups = [
+                _choice.reviewed(lineup, target, *situation)
+                for target, lineup in enumerate(self.lineups)
+            ]
+        self.set_lineups(lineups)
+
+    def give_up_on(self, learner: Learner, error: ValueError) -> None:
+        """Drop a learner that has failed on rows which another can learn, or raise."""
+        lineups = list(self.lineups)
+        if isinstance(learner, Stepper) and isinstance(error, DivergenceError):
+            lineup = lineups[learner.target]
+            if len(lineup.learners) == 1 or self.settings.is_reckless:
+                raise diverging(self.settings.beta, self.settings.relaxation) from None
+            lineups[learner.target] = lineup.without("ohbk")
+        elif learner is self.exact and all("scaled" in one.learners for one in lineups):
+            lineups = [one.without("exact") for one in lineups]  # steps square less
+        else:
+            raise error
+        self.set_lineups(lineups)
+
+    def _published(self, logs: dict[Learner, Logs]) -> list[Floats]:
+        published = []
+        for target, lineup in enumerate(self.lineups):
+            own = {name: logs[one][target].T for name, one in lineup.learners.items()}
+            place = _choice.winner(lineup, {name: own[name][ERROR] for name in own})
+            published.append(
+                np.choose(place, [log[PREDICTION] for log in own.values()])
+            )
+        return published
+
+
+def pieces(models: Collection[Model], block: Block) -> Iterator[Block]:
+    """Cut a block wherever one of the models, which learn each piece, is reviewed."""
+    while True:
+        room = min((one.next_review - one.rows for one in models), default=inf)
+        if room >= len(block.targets):
+            break
+        yield block.cut(0, int(room))
+        block = block.cut(int(room), len(block.targets))
+    yield block
+
+
+def warn_of_missing_summary() -> None:
+    """Say why a model that is asked to be exact is not."""
+    warnings.warn(
+        "The exact solver needs a summary of the whole stream, but this model has "
+        "learned from rows that no summary holds. It keeps what they taught, and goes "
+        "on without one: exact_ stays False. To start afresh, call fit, or clone it.",
+        stacklevel=2,
+    )

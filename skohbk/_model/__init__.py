@@ -1,1 +1,0 @@
-"""The one door to the solver, `Model`, and what stands behind it."""

@@ -1,0 +1,32 @@
+"""The attributes of estimators, from earlier formats to the current one."""
+
+from .._types import Params
+from . import format_1, format_2, model
+
+_SINCE_FORMAT_2: Params = {"solver": "auto"}
+
+
+def regressor(attributes: Params, version: int) -> Params:
+    """Migrate an OHBKRegressor."""
+    attributes = format_1.NEW_PARAMETERS | _SINCE_FORMAT_2 | attributes
+    if "_states" in attributes:
+        attributes["_model"] = model.save(format_1.load(attributes))
+    return attributes if version == 1 else recovery(attributes, version)
+
+
+def recovery(attributes: Params, version: int) -> Params:
+    """Migrate an OHBKRecovery, which came with format 2."""
+    if attributes.get("_model"):
+        attributes["_model"] = model.save(format_2.load(attributes["_model"]))
+    return attributes
+
+
+def search(attributes: Params, version: int) -> Params:
+    """Migrate a MomentumSearchCV. Its candidates migrate themselves."""
+    attributes = {"param_grid": None} | attributes
+    if version == 1 and "_race" in attributes:
+        race = attributes["_race"] = dict(attributes["_race"])
+        [name] = attributes["best_params_"]
+        race["params"] = [{name: beta} for beta in race.pop("betas")]
+        attributes["_remarks"] = ("edge",) if attributes.pop("_edge_reported") else ()
+    return attributes

@@ -1,0 +1,95 @@
+"""Read models of format 1, in which a run was one table and one list of numbers.
+
+No summary was kept, so these models go on without one.
+"""
+
+import numpy as np
+
+from .._data.checks import Schema
+from .._errors import require_intact
+from .._learners.base import checked_array
+from .._model import Model
+from .._settings import Settings
+from .._types import Floats, Linear, Params
+from . import runs
+from .runs import Guarded
+
+NEW_PARAMETERS: Params = {"exact": "auto", "alpha": 0.0, "halflife": None}
+
+_ROWS = "coef velocity metric pull lag sum squares presence centre".split()  # noqa: SIM905
+_TALLY_SIZE = 27
+_TALLY = {
+    "beta": 0,
+    "has_intercept": 2,
+    "largest_reach": 12,
+    "average_weight": 17,
+    "weight": 20,
+    "moment_rows": 21,
+    "last_step_norm": 22,
+    "noise_gain": 23,
+    "velocity_unit": 25,
+    "epoch": 26,
+}
+
+
+def load(attributes: Params) -> Model:
+    """Take the model out of an OHBKRegressor's attributes."""
+    states = attributes.pop("_states")
+    names = attributes.get("feature_names_in_")
+    n = attributes["n_features_in_"]
+    target_shape = () if attributes.pop("_flat") else (len(states),)
+    schema = Schema(n, None if names is None else names.tolist(), target_shape)
+    model = Model(schema, Settings(**states[0]["settings"]))
+    model.rows = int(max(state["steps"] for state in states))
+    lineups = []
+    for target, state in enumerate(states):
+        is_plain = not (state["preconditioned"] or state["averaged"])
+        require_intact(np.shape(state["table"])[1:] == (n + 2,), "the table")
+        tally = checked_array(state, "tally", (_TALLY_SIZE,))
+        table = dict(zip(_ROWS, np.array(state["table"], float), strict=False))
+        motion = np.array([table["coef"][:n], table["velocity"][:n]])
+        old = state | {name: tally[k] for name, k in _TALLY.items()}
+        old |= {
+            "is_sparse": state["sparse"],
+            "table": motion.T if state["sparse"] else motion,
+            "intercept": table["coef"][n],
+            "velocity": table["velocity"][n],
+            "rows": state["steps"],
+            "recent_error": min(state["level"], state["spread"]),
+            "recent_change": state["spread"],
+        }
+        ball = runs.heavy_ball(model, target, old)
+        linear = ball.solution(target)
+        run = ball if is_plain else _guarded(table, old, linear)
+        lineups.append(runs.lineup(model, target, run, old))
+    model.set_lineups(lineups)
+    return model
+
+
+def _guarded(table: dict[str, Floats], old: Params, iterate: Linear) -> Guarded:
+    n = iterate.coef.size
+    sums = (table[name][:n] for name in ("sum", "squares", "presence"))
+    centre = None if old["sparse"] else table["centre"][:n]
+    weight = old["weight"] * old["preconditioned"]
+    moments = runs.moments(old["moment_rows"], weight, centre, *sums)
+    return Guarded(_published(table, old, iterate), moments, old["averaged"])
+
+
+def _published(table: dict[str, Floats], old: Params, iterate: Linear) -> Linear:
+    """Return the estimate. Two more columns held the intercept and a lazy centring."""
+    n = iterate.coef.size
+    point = table["coef"].copy()
+    if old["average_weight"]:
+        coasting = old["beta"] / (1 - old["beta"]) * table["velocity"]
+        if old["sparse"]:
+            coasting[:n] = 0.0  # the coefficients were stored with it
+        point += coasting - table["lag"] / old["average_weight"]
+    else:
+        point[:n] = iterate.coef
+    if old["sparse"]:
+        return Linear(point[:n] + point[n + 1] * table["pull"][:n], point[n])
+    centre = table["centre"]
+    if old["anchored"]:
+        centre = centre + table["sum"] / old["weight"]
+        point[n] = centre[n]
+    return Linear(point[:n], old["has_intercept"] * (point[n] - centre[:n] @ point[:n]))

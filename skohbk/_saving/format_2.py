@@ -1,0 +1,108 @@
+"""Read models of format 2: a run for each target, and perhaps a summary."""
+
+import numpy as np
+
+from .._data.checks import Schema
+from .._errors import require_intact
+from .._learners.base import checked_array
+from .._learners.recovery import Recovery, V, X, Z
+from .._learners.stepper import Stepper
+from .._learners.summary import SQUARES, Summary
+from .._model import Answer, Model
+from .._settings import RecoverySettings
+from .._types import Floats, Linear, Params
+from . import runs
+from .model import empty_model
+from .runs import Guarded
+
+
+def load(saved: Params) -> Model:
+    """Return the model."""
+    model = empty_model(saved)
+    n_features = model.schema.n_features
+    require_intact(len(saved["runs"]) == model.schema.n_targets, "the targets")
+    model.rows = int(max(run["monitor"]["steps"] for run in saved["runs"]))
+    if summary := saved["summary"]:
+        model.new_learner("exact").load(_summary(summary, model.schema)._asdict())
+        if saved["paused_at"] is not None:  # the runs took no steps from then on
+            model.rows += int(summary["rows"] - saved["paused_at"])
+    lineups = []
+    for target, run in enumerate(saved["runs"]):
+        old: Stepper | Guarded
+        record = run["monitor"]
+        step = run.get("step", run) | {"rows": record["steps"]}
+        if isinstance(model.settings, RecoverySettings):
+            old = _recovery(model, target, step)
+        elif any(run["mode"].values()):
+            old = _guarded(step, n_features)
+        else:
+            old = runs.heavy_ball(model, target, step)
+        lineups.append(runs.lineup(model, target, old, record))
+    model.set_lineups(lineups)
+    if model.exact and model.rows:
+        model.review()
+    for target, ((coef, intercept), is_exact) in enumerate(
+        zip(*saved["pinned"] or (), strict=True)
+    ):
+        coef = checked_array({"coef": coef}, "coef", (n_features,))
+        solver = "exact" if is_exact else next(iter(lineups[target].learners))
+        model.pinned[target] = Answer(Linear(coef, float(intercept)), solver)
+    return model
+
+
+def _summary(saved: Params, schema: Schema) -> Summary:
+    """Its arrays were padded, and each row weighed `unit` times what it does now."""
+    n = schema.n_features
+    width = n + schema.n_targets
+    unit = saved["unit"]
+    moments = np.pad(saved["moments"][:, :width], [(0, 1), (0, 0)])
+    moments[SQUARES] /= unit
+    products = saved["products"][:n] / unit
+    gram = np.triu(products[:, :n]) + np.triu(products[:, :n], 1).T
+    products = np.vstack([gram, products[:, n:width].T])
+    return Summary(np.array([saved["rows"], saved["weight"] / unit]), moments, products)
+
+
+def _recovery(model: Model, target: int, saved: Params) -> Recovery:
+    learner = Recovery(model.schema.n_features, target, None)
+    for field, name in ((X, "x"), (Z, "z"), (V, "v")):
+        learner.table[:, field] = checked_array(saved, name, (learner.n_features,))
+    learner.distances = checked_array(saved, "distances", learner.distances.shape)
+    for name in ("l1", "intercept", "velocity", "n_distances", "rows"):
+        setattr(learner.state, name, saved[name])
+    learner.configure(model.settings)
+    return learner
+
+
+def _guarded(step: Params, n_features: int) -> Guarded:
+    """Return the published model. Sparse arrays held only the listed `columns`."""
+    scaler = step["scaler"]
+    averager = step["averager"]
+    is_sparse = step["columns"] is not None
+    columns = step["columns"] if is_sparse else slice(None)
+
+    def unpacked(values: Floats) -> Floats:
+        spread = np.zeros(n_features)
+        spread[columns] = values
+        return spread
+
+    # Sparse rows were centred implicitly, with the part along the centre kept aside.
+    coef = unpacked(step["coef"] + step["aside"] * scaler["metric"] * scaler["centre"])
+    coef[step.get("rare", [])] = step.get("rare_coef", [])
+    intercept = step["offset"]
+    if not is_sparse:
+        intercept = step["has_intercept"] * (intercept - scaler["centre"] @ coef)
+    if averager["weight"]:  # the iterate counted only for the rows since a snapshot
+        share = averager["weight"] / (averager["weight"] + averager["pending"])
+        coef[columns] += share * (averager["coef"] - coef[columns])
+        intercept += share * (averager["intercept"] - intercept)
+    trust = averager["trust"]
+    linear = Linear(
+        trust * coef, trust * intercept + (1 - trust) * averager["constant"]
+    )
+
+    sums = (unpacked(scaler[name]) for name in ("sums", "squares", "presence"))
+    rows = step["rows"] if is_sparse else scaler["rows"]  # sparse ones were sampled
+    centre = None if is_sparse else scaler["centre"]
+    moments = runs.moments(rows, scaler["weight"], centre, *sums)
+    return Guarded(linear, moments, bool(averager["is_on"]))

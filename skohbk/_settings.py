@@ -1,0 +1,79 @@
+"""The parameters that shape what a model learns, once they have been checked."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ._types import Floats
+
+Switch = bool | Literal["auto"]
+Beta = float | Literal["adaptive"]
+
+# Up to this width a summary costs about what scaling the rows for SGD does.
+AUTO_EXACT_FEATURES = 256
+# Here it takes 134 MB, and many seconds to solve.
+MOST_EXACT_FEATURES = 4096
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Those of `OHBKRegressor`. Its `solver` is expressed by the three switches."""
+
+    beta: Beta
+    relaxation: float
+    fit_intercept: bool
+    precondition: Switch = False
+    average: Switch = False
+    exact: Switch = "auto"
+    alpha: float = 0.0
+    halflife: float | None = None
+
+    def keeps_summary(self, n_features: int) -> bool:
+        """Tell whether a model of this width is to have the exact learner."""
+        if self.exact == "auto":
+            is_allowed = self.precondition and self.average
+            return bool(is_allowed) and n_features <= AUTO_EXACT_FEATURES
+        if self.exact and n_features > MOST_EXACT_FEATURES:
+            raise ValueError(
+                f"The exact solver takes up to {MOST_EXACT_FEATURES} features, but X "
+                f'has {n_features}: its memory is their square. Use solver="auto".'
+            )
+        return self.exact
+
+    def require_suited(self, is_sparse: bool) -> None:
+        """Refuse a kind of rows that these settings cannot learn from."""
+        if is_sparse and self.beta == "adaptive":
+            raise ValueError(
+                'beta="adaptive" does not support sparse input, on which a step would '
+                "cost O(n_features). Use a number for beta, or pass dense rows."
+            )
+
+    def as_measured(self, products: Floats) -> Floats:
+        """Return the targets of rows that have these products with the signal."""
+        return products
+
+    @property
+    def is_regularised(self) -> bool:
+        """Whether the goal differs from a plain fit to all the rows."""
+        return bool(self.alpha or self.halflife)
+
+    @property
+    def is_reckless(self) -> bool:
+        """Whether momentum carries a step so far that independent rows may diverge."""
+        return self.beta != "adaptive" and self.relaxation > 2 * (1 - self.beta)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecoverySettings(Settings):
+    """Those of `OHBKRecovery`. Bounds are bytes of doubles, so that == works."""
+
+    beta: float
+    quantile: float | None
+    l1: float
+    lower: bytes
+    upper: bytes
+    magnitudes: bool
+    smoothing: float
+
+    def as_measured(self, products: Floats) -> Floats:
+        """Return the targets of rows that have these products with the signal."""
+        return abs(products) if self.magnitudes else products

@@ -99,6 +99,8 @@ def is_averaged(lineup: Lineup, settings: Settings) -> bool:
 
 def next_review(rows: int, unknowns: int) -> int:
     """Return the row count of the next review. Noise can first show at unknowns + 1."""
+    if unknowns < rows < _FIRST_ROWS:  # a short table may end at any row
+        return rows + 1
     due = max(_FIRST_ROWS, rows + min(rows // 3, _LONGEST_GAP))
     return min(due, unknowns + 1) if rows <= unknowns else due
 

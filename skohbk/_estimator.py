@@ -1,5 +1,6 @@
 """What `OHBKRegressor` and `OHBKRecovery` share: calls in, fitted attributes out."""
 
+import os
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -27,6 +28,8 @@ from ._settings import Settings
 from ._types import Estimator, Floats, Linear, Params, Seed, Table
 
 _TURNS: WeakKeyDictionary[Estimator, RLock] = WeakKeyDictionary()
+if hasattr(os, "register_at_fork"):  # a child lacks the threads that hold them
+    os.register_at_fork(after_in_child=_TURNS.clear)
 
 
 def turn_to_write(estimator: Estimator) -> RLock:
@@ -79,8 +82,8 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         y : array-like of shape (n_samples,) or (n_samples, n_targets)
             The targets.
         sample_weight : array-like of shape (n_samples,), optional
-            Weights of the squared errors. Zero skips a row. The paper's step gives a
-            row of any positive weight its full projection.
+            Weights of the squared errors. Zero skips a row, whose target may then be
+            NaN. The paper's step takes a full projection for any positive weight.
         coef_init : array-like, optional
             Starting coefficients, in the shape of `coef_`.
         intercept_init : float or array-like of shape (n_targets,), optional

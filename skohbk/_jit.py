@@ -25,6 +25,16 @@ Out = Annotated[Floats, "written to"]
 # references to every row, which takes longer than a step on ten features.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
+# What else Numba reads from the environment that shapes the machine code.
+_COMPILER_SETTINGS = (
+    "OPT",
+    "CPU_FEATURES",
+    "ENABLE_AVX",
+    "LOOP_VECTORIZE",
+    "SLP_VECTORIZE",
+    "BOUNDSCHECK",
+)
+
 # A function that kernels call. It sums in the order written. Python can call it too.
 helper = register_jitable(forceinline=True, fastmath={"contract"}, **_OPTIONS)
 # The same for a loop whose sums may be reordered, so that it can be vectorised.
@@ -52,7 +62,7 @@ def prefetch(_: object, table: Any, row: Any) -> object:
     return numba.void(table, numba.int64), generate
 
 
-def kernel(function: Callable[..., object]) -> Callable[..., Any]:
+def kernel(function: Callable[..., object], nogil: bool = True) -> Callable[..., Any]:
     """Decorate a function, which is then compiled when it is first called.
 
     Only its first two arguments may differ in type from call to call.
@@ -65,7 +75,7 @@ def kernel(function: Callable[..., object]) -> Callable[..., Any]:
         key = arguments[0].dtype, arguments[1] is None or arguments[1].dtype
         if key not in variants:
             signature = tuple(map(_numba_type, parameters, arguments))
-            variants[key] = _compile(function, signature)
+            variants[key] = _compile(function, signature, nogil)
         return variants[key](*arguments)
 
     return call
@@ -81,7 +91,7 @@ def _numba_type(parameter: inspect.Parameter, value: object) -> object:
 
 
 def _compile(
-    function: Callable[..., object], signature: tuple[object, ...]
+    function: Callable[..., object], signature: tuple[object, ...], nogil: bool
 ) -> Callable[..., object]:
     # Numba names cache files by __qualname__, and checks only the function's own file.
     # With everything that shapes the machine code in the name, no file is ever stale,
@@ -89,7 +99,7 @@ def _compile(
     digest = hashlib.sha256(f"{_surroundings()}{signature}".encode()).hexdigest()
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}_{digest[:16]}"
-    options = {"nogil": True, **_OPTIONS}
+    options = {"nogil": nogil, **_OPTIONS}
     with event.install_listener("numba:compile", _Announcer()):
         try:
             try:
@@ -105,12 +115,14 @@ def _compile(
 
 @cache
 def _surroundings() -> str:
-    """Return the sources of all kernels, the compiler's version and the processor."""
+    """Return the sources of all kernels, the compiler's settings and the processor."""
     package = Path(__file__).parent
     patterns = ("_jit.py", "_types.py", "_data/*.py", "_learners/*.py", "*/records.py")
     files = sorted(file for pattern in patterns for file in package.glob(pattern))
-    processor = llvmlite.binding.get_host_cpu_name(), numba.config.CPU_NAME
-    return f"{[file.read_bytes() for file in files]}{numba.__version__}{processor}"
+    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    settings = [getattr(numba.config, name, None) for name in _COMPILER_SETTINGS]
+    sources = [file.read_bytes() for file in files]
+    return f"{sources}{numba.__version__}{processor}{settings}"
 
 
 class _Announcer(event.Listener):

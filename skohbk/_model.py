@@ -1,5 +1,6 @@
 """A model holds the learners and the lock, and makes each call all or nothing."""
 
+import os
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy
@@ -7,6 +8,7 @@ from functools import partial
 from math import inf
 from threading import RLock
 from typing import NamedTuple, Self
+from weakref import WeakSet
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from ._data.block import NO_VALUES, Block
 from ._data.checks import Schema
 from ._data.rows import Batch, Rows
 from ._errors import DivergenceError, RangeError, diverging
-from ._learners.base import ERROR, PREDICTION, Learner, Logs
+from ._learners.base import ERROR, PREDICTION, Learner, Logs, Undo
 from ._learners.exact import Exact
 from ._learners.heavy_ball import HeavyBall
 from ._learners.recovery import Recovery
@@ -54,7 +56,12 @@ class Model:
         self.pinned: dict[int, Answer] = {}  # what `fit` found, until the next row
         self.is_shared = False  # whether its learners are another model's too
         self._answers: list[Answer] | None = None
+        self._undos: Sequence[Undo] = ()  # of the call that is under way
+        self._take_lock()
+
+    def _take_lock(self) -> None:
         self.lock = RLock()
+        _MODELS.add(self)
 
     @classmethod
     def start(
@@ -90,9 +97,7 @@ class Model:
         n_features = self.schema.n_features
         learner: Learner
         if solver == "exact":
-            learner = self.exact = self.exact or Exact(
-                n_features, self.schema.n_targets
-            )
+            learner = self.exact = self.exact or Exact(self.schema)
         elif solver == "scaled":
             learner = Scaled(n_features, target, is_sparse, origin, moments)
         elif isinstance(self.settings, RecoverySettings):
@@ -144,7 +149,7 @@ class Model:
             lineups.append(lineup._replace(learners=learners))
         model.set_lineups(lineups)
         model.is_shared = False
-        model.lock = RLock()
+        model._take_lock()
         return model
 
     def configured(self, settings: Settings) -> Self:
@@ -242,16 +247,19 @@ class Model:
         """
         with self.lock:
             columns = ALL if self.exact else columns  # it makes the rows dense
-            attributes = vars(self).copy()
             undos = [one.checkpoint(columns, n_rows) for one in self.learners]
+            undos.append(partial(vars(self).update, vars(self).copy()))
             try:
+                self._undos = undos
                 learn()
-                self._answers = None
+                self._answers, self._undos = None, ()  # at once, for a fork's sake
             except BaseException:
-                for undo in undos:
-                    undo()
-                vars(self).update(attributes)
+                self._roll_back()
                 raise
+
+    def _roll_back(self) -> None:
+        for undo in self._undos:
+            undo()
 
     def learn_few(self, X: Floats, y: Floats) -> None:
         """Learn a few dense rows of one target that need no conversion, or nothing."""
@@ -383,6 +391,20 @@ class Model:
                 np.choose(place, [log[PREDICTION] for log in own.values()])
             )
         return published
+
+
+_MODELS: WeakSet[Model] = WeakSet()
+
+
+def _after_fork() -> None:
+    """Undo what other threads were learning, since a child process lacks them."""
+    for model in list(_MODELS):
+        model._roll_back()
+        model._take_lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def pieces(models: Collection[Model], block: Block) -> Iterator[Block]:

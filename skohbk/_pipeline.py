@@ -1,23 +1,25 @@
 """StreamingPipeline: a Pipeline that learns batch by batch."""
 
+import warnings
+from collections.abc import Callable
 from copy import deepcopy
-from typing import Any, Self
+from typing import Self
 
 from sklearn import get_config
-from sklearn.base import clone
-from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metadata_routing import MethodMapping, process_routing
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    process_routing,
+)
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted
 
 from ._estimator import turn_to_write
-from ._types import Estimator, Table
+from ._transformers import Features, Steps, transform, without_features
+from ._types import Estimator, Params, Table
 
-Steps = list[tuple[str, Any]]
 
-
-def _final_has(method: str) -> Any:
+def _final_has(method: str) -> Callable[[Pipeline], bool]:
     return lambda pipeline: hasattr(pipeline.steps[-1][1], method)
 
 
@@ -27,8 +29,9 @@ class StreamingPipeline(Pipeline):
     A transformer that is not yet fitted is fitted on the first batch, and all are then
     held fixed, since features that shift under a learner spoil it. So a category that
     first turns up later is unknown to its encoder, which refuses the batch or ignores
-    the category, as its ``handle_unknown`` says. Declare all ``categories``, fit the
-    encoder on a sample beforehand, or hash them.
+    the category, as its ``handle_unknown`` says. Declare all ``categories``, hash
+    them, or fit the encoder on a sample beforehand. Inside a ``ColumnTransformer``,
+    which clones its parts, a fitted encoder needs a ``FrozenEstimator`` around it.
 
     Parameters
     ----------
@@ -42,7 +45,7 @@ class StreamingPipeline(Pipeline):
     >>> from sklearn.preprocessing import OneHotEncoder
     >>> from skohbk import OHBKRegressor, StreamingPipeline
     >>> encoder = OneHotEncoder(categories=[["a", "b", "c"]])
-    >>> regressor = OHBKRegressor(exact=True)
+    >>> regressor = OHBKRegressor(solver="exact")
     >>> model = StreamingPipeline([("hot", encoder), ("fit", regressor)])
     >>> model = model.partial_fit([["a"], ["b"]], [1, 2]).partial_fit([["c"]], [3])
     >>> model.predict([["c"], ["a"]]).round(6)
@@ -52,16 +55,74 @@ class StreamingPipeline(Pipeline):
     steps: Steps
     _is_held = False  # set once fitted, since not every transformer can tell that it is
 
-    def fit(self, X: Table, y: Table = None, **params: Any) -> Self:
-        """Fit every step afresh, as ``Pipeline`` does."""
+    def fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None, **params: Table
+    ) -> Self:
+        """Fit every step afresh, as ``Pipeline`` does: all, or nothing.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `partial_fit`.
+        **params
+            For any step: named ``step__parameter``, or routed as metadata.
+
+        Returns
+        -------
+        self : StreamingPipeline
+            The fitted pipeline.
+        """
+        if sample_weight is not None:
+            is_routed = get_config()["enable_metadata_routing"]
+            prefix = "" if is_routed else f"{self.steps[-1][0]}__"
+            params[f"{prefix}sample_weight"] = sample_weight
         with turn_to_write(self):
-            super().fit(X, y, **params)
-            self._is_held = True
+            # The user's own steps are fitted in place. Meanwhile readers get copies.
+            steps = self.steps
+            twin = _with_steps(self, list(steps))
+            backups = self.steps = deepcopy(steps)
+            try:
+                Pipeline.fit(twin, X, y, **params)
+            except BaseException:
+                for (_, step), (_, backup) in zip(
+                    steps, deepcopy(backups), strict=True
+                ):
+                    if hasattr(step, "fit"):
+                        step.__dict__ = backup.__dict__
+                self.steps = list(steps)
+                raise
+            self.__dict__.update(steps=twin.steps, _is_held=True)
         return self
+
+    @available_if(_final_has("predict"))
+    def predict(self, X: Table, **params: Table) -> Table:
+        """Transform the rows and predict them, as ``Pipeline`` does."""
+        return self._read(Pipeline.predict, X, **params)
+
+    @available_if(_final_has("score"))
+    def score(
+        self, X: Table, y: Table = None, sample_weight: Table = None, **params: Table
+    ) -> float:
+        """Transform the rows and score them, as ``Pipeline`` does."""
+        return self._read(Pipeline.score, X, y, sample_weight, **params)
+
+    def _read(
+        self, method: Callable[..., Table], *args: Table, **params: Table
+    ) -> Table:
+        """Call a method on one whole pipeline: again, if `fit` has begun meanwhile."""
+        while True:
+            steps = self.steps
+            try:
+                result = method(_with_steps(self, steps), *args, **params)
+            except Exception:
+                if self.steps is steps:
+                    raise
+            if self.steps is steps:
+                return result
 
     @available_if(_final_has("partial_fit"))
     def partial_fit(
-        self, X: Table, y: Table, sample_weight: Table = None, **params: Any
+        self, X: Table, y: Table, sample_weight: Table = None, **params: Table
     ) -> Self:
         """Transform a batch, and have the last step learn it: all, or nothing.
 
@@ -86,36 +147,50 @@ class StreamingPipeline(Pipeline):
 
     @available_if(_final_has("predict_then_fit"))
     def predict_then_fit(
-        self, X: Table, y: Table, sample_weight: Table = None, **params: Any
-    ) -> Any:
-        """Do `partial_fit`, and return each row's prediction from before it."""
+        self, X: Table, y: Table, sample_weight: Table = None, **params: Table
+    ) -> Table:
+        """Do `partial_fit`, and return each row's prediction from before it.
+
+        A transformer that has to be fitted to the first batch's targets would leak them
+        into its predictions. That batch is then predicted without its features.
+        """
         return self._learn("predict_then_fit", X, y, sample_weight, params)
 
     def _learn(
-        self, method: str, X: Table, y: Table, sample_weight: Table, params: Any
-    ) -> Any:
+        self, method: str, X: Table, y: Table, sample_weight: Table, params: Params
+    ) -> Table:
         with turn_to_write(self):
             params = final_parameters(self, sample_weight, params)
-            front, X = transformed(self, X, y)
+            features = transformed(self, X, y, is_scored=method == "predict_then_fit")
+            if features.has_seen_targets:
+                warnings.warn(
+                    "A transformer is fitted to the targets of this first batch, so "
+                    "its rows are predicted by the mean of the targets before them. To "
+                    "score every row, begin with partial_fit on other rows.",
+                    stacklevel=3,
+                )
             final = self.steps[-1][1]
             # Ours undo a failed call themselves.
             is_ours = type(final).__module__.startswith("skohbk.")
             before = None if is_ours else deepcopy(vars(final))
             try:
-                result = getattr(final, method)(X, y, **params)
+                result = getattr(final, method)(features.X, y, **params)
             except BaseException:
                 if before is not None:
                     final.__dict__ = before
                 raise
-            self.__dict__.update(steps=[*front, self.steps[-1]], _is_held=True)
+            if not self._is_held:
+                steps = [*features.steps, self.steps[-1]]
+                self.__dict__.update(steps=steps, _is_held=True)
+            if features.has_seen_targets:
+                return without_features(y, params.get("sample_weight"))
             return result
 
     def __copy__(self) -> "StreamingPipeline":
-        with turn_to_write(self):  # the last step changes, and so cannot be shared
-            final = deepcopy(self.steps[-1][1])
-            return reassembled(self, self.steps[:-1], final, self._is_held)
+        with turn_to_write(self):  # learning changes the steps in place
+            return _with_steps(self, deepcopy(self.steps))
 
-    def get_metadata_routing(self) -> Any:
+    def get_metadata_routing(self) -> MetadataRouter:
         """Return ``Pipeline``'s router, with `partial_fit` added."""
         mapping = MethodMapping().add(caller="partial_fit", callee="partial_fit")
         router = super().get_metadata_routing()
@@ -123,8 +198,8 @@ class StreamingPipeline(Pipeline):
 
 
 def final_parameters(
-    pipeline: StreamingPipeline, sample_weight: Table, params: Any
-) -> Any:
+    pipeline: StreamingPipeline, sample_weight: Table, params: Params
+) -> Params:
     """Return the keywords that `partial_fit` passes to the last step."""
     weights = {} if sample_weight is None else {"sample_weight": sample_weight}
     if (weights or params) and get_config()["enable_metadata_routing"]:
@@ -141,48 +216,29 @@ def final_parameters(
     }
 
 
-def transformed(pipeline: StreamingPipeline, X: Table, y: Table) -> tuple[Steps, Any]:
-    """Return the transformers, as fitted copies where they were not fitted, and X."""
-    return _through(pipeline.steps[:-1], X, y, may_fit=not pipeline._is_held)
-
-
-def _through(steps: Steps, X: Table, y: Table, may_fit: bool) -> tuple[Steps, Any]:
-    done = []
-    for name, step in steps:
-        if step is None or step == "passthrough":
-            pass
-        elif may_fit and isinstance(step, Pipeline):  # it may be fitted in part
-            inner, X = _through(step.steps, X, y, may_fit)
-            step = clone(step).set_params(steps=inner)
-        elif may_fit and not _is_fitted(step):
-            step = clone(step)
-            has_both = hasattr(step, "fit_transform")
-            X = step.fit_transform(X, y) if has_both else step.fit(X, y).transform(X)
-        else:
-            X = step.transform(X)
-        done.append((name, step))
-    return done, X
-
-
-def _is_fitted(step: Estimator) -> bool:
-    try:
-        check_is_fitted(step)
-    except NotFittedError:
-        return False
-    return True
+def transformed(
+    pipeline: StreamingPipeline, X: Table, y: Table, is_scored: bool
+) -> Features:
+    """Take a batch through all steps but the last, and change none of them."""
+    return transform(pipeline.steps[:-1], X, y, pipeline._is_held, is_scored)
 
 
 def reassembled(
     pipeline: StreamingPipeline, front: Steps, final: Estimator, is_held: bool = True
 ) -> StreamingPipeline:
     """Return a twin of the pipeline with these steps."""
-    twin = object.__new__(type(pipeline))
-    steps = [*front, (pipeline.steps[-1][0], final)]
-    twin.__dict__.update(vars(pipeline), steps=steps, _is_held=is_held)
+    twin = _with_steps(pipeline, [*front, (pipeline.steps[-1][0], final)])
+    twin._is_held = is_held
     return twin
 
 
-def innermost(estimator: Estimator) -> Any:
+def _with_steps(pipeline: StreamingPipeline, steps: Steps) -> StreamingPipeline:
+    twin = object.__new__(type(pipeline))
+    twin.__dict__.update(vars(pipeline), steps=steps)
+    return twin
+
+
+def innermost(estimator: Estimator) -> Estimator:
     """Return the estimator at the end of any pipelines and fitted searches."""
     if hasattr(estimator, "best_estimator_"):
         return innermost(estimator.best_estimator_)

@@ -14,7 +14,7 @@ class OHBKRecovery(StreamingLinearModel):
     """Recover a signal exactly, from measurements that least squares cannot use.
 
     With every switch off this is Algorithm 1 of [1]_, and the switches combine. It has
-    none of `OHBKRegressor`'s safeguards: it expects columns of similar scale, and on
+    no other solver to fall back on: it expects columns of similar scale, and on
     noisy targets it comes no closer than the noise allows one step to.
 
     Parameters
@@ -45,8 +45,9 @@ class OHBKRecovery(StreamingLinearModel):
     max_iter : int, default=5000
         Most sweeps over the data in `fit`.
     tol : float or None, default=1e-10
-        `fit` stops when the residual is below `tol` times the size of ``y``, leaving
-        out the rows above `quantile`. None makes exactly `max_iter` sweeps.
+        `fit` stops when the residual on all rows is below `tol` times the size of
+        ``y``; with `quantile`, when that share of them fit so closely. Otherwise it
+        warns. None makes exactly `max_iter` sweeps, and checks nothing.
     shuffle, random_state, warm_start, verbose
         As in `OHBKRegressor`.
 
@@ -109,7 +110,15 @@ class OHBKRecovery(StreamingLinearModel):
         return recovery_settings(self)
 
     def _advice(self) -> list[str]:
-        return [*super()._advice(), "tol=None and a smaller relaxation if y is noisy"]
+        options = [
+            *super()._advice(),
+            "tol=None and a smaller relaxation if y is noisy",
+        ]
+        if self.quantile:
+            options.append(
+                "a lower quantile, since too few rows fit, in all or a column"
+            )
+        return options
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -315,3 +315,29 @@ def test_predict_is_lazy():
     assert predictions.chunks == ((5, 5),)
     with pytest.raises(OSError, match="read"):
         predictions.compute()
+
+
+REORDERINGS = {
+    "merge": lambda frame: frame.merge(
+        dd.from_pandas(pd.DataFrame({"key": range(20), "z": 0.0}), 3), broadcast=False
+    ),
+    "shuffle": lambda frame: frame.shuffle("key"),
+    "sort": lambda frame: frame.sort_values("key"),
+    "set_index": lambda frame: frame.set_index("key"),
+}
+
+
+@pytest.mark.parametrize("reorder", REORDERINGS.values(), ids=REORDERINGS)
+@pytest.mark.parametrize("lengths", [None, True])
+def test_arrays_from_a_reordered_frame_must_come_from_one_run(reorder, lengths):
+    X, y = raw_table(600, 3)
+    table = pd.DataFrame(X, columns=list("abc")).assign(y=y, key=np.arange(600) % 20)
+    mixed = reorder(dd.from_pandas(table, npartitions=4))
+    features, targets = (
+        part.to_dask_array(lengths) for part in (mixed[list("abc")], mixed["y"])
+    )
+    with pytest.raises(ValueError, match="not come from the same run"):
+        skohbk.dask.fit(OHBKRegressor(), features, targets)
+    both = mixed[list("abcy")].to_dask_array(lengths)
+    model = skohbk.dask.fit(OHBKRegressor(), both[:, :3], both[:, 3])
+    assert_allclose(parameters_of(model), least_squares(X, y))

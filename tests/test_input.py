@@ -5,14 +5,16 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from skohbk import MomentumSearchCV, OHBKRegressor
+from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
-from .support import MODES, assert_same, raw_table, snapshot, uniform
+from .support import MODES, assert_same, feed, gaussian, raw_table, snapshot, uniform
 
 
 def named(X):
@@ -316,3 +318,51 @@ def test_invalid_parameters(name, values):
             with pytest.raises(ValueError, match=f"'{name}' parameter"):
                 method(X[:1], y[:1])
         assert snapshot(model) == before
+
+
+@pytest.mark.parametrize("kind", [pa.table, pa.record_batch])
+def test_arrow_tables_have_their_names_checked(kind):
+    X, y = raw_table(50, 3)
+    table = kind(named(X))
+    model = OHBKRegressor().fit(table, y)
+    assert model.feature_names_in_.tolist() == ["x0", "x1", "x2"]
+    assert_array_equal(model.predict(table), OHBKRegressor().fit(X, y).predict(X))
+    for call in (model.predict, lambda X: model.partial_fit(X, y)):
+        with pytest.raises(ValueError, match="feature names"):
+            call(table.select(["x1", "x0", "x2"]))
+    with pytest.raises(ValueError, match="column 'x1'"):
+        model.predict(kind(named(X) | {"x1": [None, *X[1:, 1]]}))
+
+
+@pytest.mark.parametrize("size", [50, 400])
+def test_frame_of_mixed_small_types_is_read_in_double_precision(size):
+    X, y, _ = gaussian(400, 2)
+    frame = pd.DataFrame({"a": X[:, 0].astype("f4"), "b": (9 * X[:, 1]).astype("i1")})
+    model = feed(OHBKRegressor(), frame, y, size)
+    expected = feed(OHBKRegressor(), frame.astype(float), y, size)
+    assert snapshot(model) == snapshot(expected)
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        OHBKRegressor(random_state=0),
+        OHBKRegressor(solver="scaled", random_state=0),
+        OHBKRecovery(quantile=0.9, random_state=0),
+        MomentumSearchCV(betas=[0.0, 0.3], random_state=0),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("method", ["fit", "partial_fit", "predict_then_fit"])
+def test_target_of_weight_zero_may_be_missing(estimator, method):
+    if not hasattr(estimator, method):
+        method = "partial_fit"
+    X, y, _ = gaussian(300, 3)
+    weights = np.arange(300) % 4
+    results = [
+        getattr(clone(estimator), method)(X, targets, weights)
+        for targets in (y, np.where(weights, y, np.nan))
+    ]
+    assert_array_equal(*(r.predict(X) if hasattr(r, "predict") else r for r in results))
+    with pytest.raises(ValueError, match="y contains NaN"):
+        getattr(clone(estimator), method)(X, np.where(weights < 2, np.nan, y), weights)

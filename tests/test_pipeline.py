@@ -1,6 +1,8 @@
 """StreamingPipeline."""
 
+import copy
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import dask.dataframe as dd
 import joblib
@@ -12,14 +14,21 @@ from sklearn import config_context
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.compose import make_column_transformer
 from sklearn.feature_extraction.text import HashingVectorizer
+from sklearn.feature_selection import SelectFromModel, SelectKBest, f_regression
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, SGDRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    PolynomialFeatures,
+    StandardScaler,
+)
 
 import skohbk.dask
 from skohbk import MomentumSearchCV, OHBKRegressor, StreamingPipeline
 
-from .support import assert_same, feed, raw_table
+from .support import assert_same, feed, gaussian, raw_table
 
 
 def table(n_rows=600):
@@ -160,3 +169,135 @@ def test_in_dask():
     assert_array_equal(
         skohbk.dask.predict(model, lazy.drop(columns="y")).compute(), expected
     )
+
+
+def scaled(final=None):
+    return StreamingPipeline(
+        [("scale", StandardScaler()), ("fit", final or OHBKRegressor())]
+    )
+
+
+@pytest.mark.parametrize(
+    "final", [OHBKRegressor(), SGDRegressor(random_state=0)], ids=str
+)
+def test_fit_is_all_or_nothing_and_fits_the_users_own_steps(final):
+    (X, y), model = raw_table(300), scaled(clone(final))
+    scaler, last = model.named_steps.values()
+    expected = model.fit(X, y).predict(X)
+    with pytest.raises(ValueError, match="NaN"):
+        model.fit(3 * X + 10, np.nan * y)
+    assert_array_equal(model.predict(X), expected)
+    assert_array_equal(last.predict(scaler.transform(X)), expected)
+    assert model[-1] is last
+
+
+def test_readers_see_a_whole_pipeline_during_fit():
+    X, y = raw_table(300)
+    model = scaled().fit(X, y)
+    tables = [(X, y), (3 * X + 10, -y)]
+    allowed = {round(scaled().fit(*table).predict(X[:1])[0], 6) for table in tables}
+    with ThreadPoolExecutor(1) as pool:
+        writer = pool.submit(lambda: [model.fit(*table) for table in tables * 60])
+        seen = {round(model.predict(X[:1])[0], 6) for _ in range(600)}
+        writer.result()
+    assert seen <= allowed
+
+
+def test_copy_holds_still():
+    X, y = raw_table(300)
+    model = scaled().partial_fit(X, y)
+    held, expected = copy.copy(model), model.predict(X)
+    model.partial_fit(X, -y).fit(2 * X, y)
+    assert_array_equal(held.predict(X), expected)
+
+
+def test_stateless_transformer_knows_and_checks_its_columns():
+    X, y = raw_table(100, 2)
+    frame = pd.DataFrame(X, columns=["a", "b"])
+    step = FunctionTransformer(np.tanh, feature_names_out="one-to-one", validate=True)
+    model = StreamingPipeline([("t", step), ("fit", OHBKRegressor())]).partial_fit(
+        frame, y
+    )
+    assert model[0].get_feature_names_out().tolist() == ["a", "b"]
+    with pytest.raises(ValueError, match="same order"):
+        model.partial_fit(frame[["b", "a"]], y)
+
+
+@pytest.mark.parametrize("in_search", [False, True])
+def test_prefit_selector(in_search):
+    X, y, _ = gaussian(200, 6)
+    select = SelectFromModel(LinearRegression().fit(X, y), prefit=True)
+    model = StreamingPipeline([("select", select), ("fit", OHBKRegressor())])
+    model = MomentumSearchCV(model, [0.3]) if in_search else model
+    kept = select.transform(X)
+    expected = LinearRegression().fit(kept, y).predict(kept)
+    assert_allclose(model.partial_fit(X, y).predict(X), expected)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_first_targets_do_not_leak_into_their_own_predictions(is_nested):
+    X, y, _ = gaussian(200, 2000)
+    y = np.random.default_rng(5).normal(size=200)
+    select = SelectKBest(f_regression, k=20)
+    select = make_column_transformer((select, slice(0, 2000))) if is_nested else select
+    model = StreamingPipeline([("select", select), ("fit", OHBKRegressor())])
+    search = MomentumSearchCV(clone(model), [0.3]).partial_fit(X, y)
+    with pytest.warns(UserWarning, match="mean of the targets before them"):
+        predictions = model.predict_then_fit(X, y)
+    assert_allclose(predictions[1:], np.cumsum(y)[:-1] / np.arange(1, 200))
+    assert -search.best_score_ > 0.9 * abs(y).mean()
+    assert_allclose(model.predict(X), clone(model).fit(X, y).predict(X))
+
+
+def test_fit_takes_the_weights_that_partial_fit_does():
+    (X, y), weights = table(), np.arange(600) % 3
+    expected = pipeline().partial_fit(X, y, weights).predict(X)
+    assert_allclose(pipeline().fit(X, y, sample_weight=weights).predict(X), expected)
+    with config_context(enable_metadata_routing=True):
+        final = OHBKRegressor().set_fit_request(sample_weight=True)
+        routed = StreamingPipeline([("fit", final)]).fit(X[["size"]], y, weights)
+    assert_allclose(routed[0].coef_, OHBKRegressor().fit(X[["size"]], y, weights).coef_)
+
+
+@pytest.mark.filterwarnings("error")
+def test_transformers_frozen_on_few_rows_or_fitted_in_vain_draw_a_warning():
+    X, y = table()
+
+    def learn(step, columns, n_rows):
+        encode = make_column_transformer((step, columns))
+        model = StreamingPipeline([("encode", encode), ("fit", OHBKRegressor())])
+        return model.partial_fit(X[:n_rows], y[:n_rows])
+
+    for step, columns in ((StandardScaler(), ["size"]), (OneHotEncoder(), ["city"])):
+        with pytest.warns(UserWarning, match="only 3 rows"):
+            learn(step, columns, 3)
+    fitted = OneHotEncoder().fit(X[["city"]])
+    with pytest.warns(UserWarning, match="FrozenEstimator"):
+        learn(fitted, ["city"], 600)
+    assert learn(FrozenEstimator(fitted), ["city"], 1)[-1].n_features_in_ == 3
+    learn(OneHotEncoder(categories=[list("abc")]), ["city"], 1)
+    learn(PolynomialFeatures(), ["size"], 1)
+    learn(HashingVectorizer(n_features=8), "note", 1)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+@pytest.mark.parametrize("after_fit", [False, True])
+@pytest.mark.parametrize(
+    "grid",
+    [{"poly__degree": [1, 2]}, {"poly": ["passthrough", PolynomialFeatures(2)]}],
+    ids=["parameter", "step"],
+)
+def test_each_candidate_has_its_own_features(is_nested, after_fit, grid):
+    X, y, _ = gaussian(1500, 3)
+    model = StreamingPipeline(
+        [("poly", PolynomialFeatures(1)), ("fit", OHBKRegressor())]
+    )
+    if is_nested:
+        model = StreamingPipeline([("inner", model)])
+        grid = {f"inner__{name}": values for name, values in grid.items()}
+    search = MomentumSearchCV(model, [0.3], param_grid=grid)
+    if after_fit:  # which the linear candidate wins
+        assert search.fit(X[:40], y[:40] + X[40:80, 0]).best_index_ == 0
+    y = y + X[:, 0] ** 2 + 0.1 * X[::-1, 1]
+    assert feed(search, X, y, 300).best_index_ == 1
+    assert search.score(X, y) > 0.99

@@ -6,12 +6,16 @@ import multiprocessing
 import os
 import re
 import shutil
+import signal
 import sys
+import threading
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest.mock import patch
 
 import dask
 import joblib
+import llvmlite.binding
 import numba
 import numpy as np
 import pytest
@@ -96,6 +100,48 @@ def test_cache_survives_a_race_damage_and_an_upgrade(package):
     helper = package / "_data" / "block.py"
     helper.write_text(helper.read_text().replace("dot = 0.0", "dot = np.inf"))
     assert run(package) == (False, True)
+
+
+def test_cache_tells_compiler_settings_apart_but_not_hosts_of_generic_code(package):
+    assert run(package) == (True, True)
+    assert run(package, NUMBA_OPT="0") == (True, True)
+    assert run(package, NUMBA_CPU_NAME="generic") == (True, True)
+    assert start(call_on_another_host, package).result() == (True, False)
+
+
+def call_on_another_host(package):
+    llvmlite.binding.get_host_cpu_name = lambda: "another"
+    return call_a_kernel(package, {"NUMBA_CPU_NAME": "generic"})
+
+
+def fork_while_a_thread_learns():
+    """Return the exit code of a child, which must find the model as it was before."""
+    X, y = raw_table(200_000)
+    model = OHBKRegressor(verbose=1).partial_fit(X[:100], y[:100])
+    expected = OHBKRegressor().partial_fit(X[:100], y[:100]).predict(X[:9])
+    is_half_way, may_go_on = threading.Event(), threading.Event()
+
+    def pause(bar, n_rows):
+        is_half_way.set()
+        may_go_on.wait(60)
+
+    with patch("tqdm.tqdm.update", pause):
+        writer = threading.Thread(target=model.partial_fit, args=(X, y))
+        writer.start()
+        is_half_way.wait(60)
+        if not (child := os.fork()):
+            signal.alarm(30)
+            is_whole = np.array_equal(model.predict(X[:9]), expected)
+            model.set_params(verbose=0).partial_fit(X[:5], y[:5])
+            os._exit(0 if is_whole and model.n_samples_seen_ == 105 else 1)
+        may_go_on.set()
+        writer.join()
+    return os.waitpid(child, 0)[1]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_child_forked_while_a_thread_learns_has_a_whole_model():
+    assert start(fork_while_a_thread_learns).result() == 0
 
 
 def test_disabled_jit_runs_the_kernels_in_python(package):

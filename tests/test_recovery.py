@@ -225,3 +225,62 @@ def test_invalid_parameters(name, values):
     for value in values:
         with pytest.raises(ValueError, match=name):
             OHBKRecovery(**{name: value}).partial_fit(*uniform(9, 3)[:2])
+
+
+def with_rare_level(coding, seed):
+    """Return exact rows of which 2% have a rare level, and the true predictions."""
+    rng = np.random.default_rng(seed)
+    hot = np.eye(4)[rng.choice(4, 2500, p=[0.02, 0.3, 0.3, 0.38])]
+    columns = {
+        "dummy": hot[:, :1],
+        "one-hot": hot,
+        "first dropped": hot[:, 1:],
+        "standardised": (hot[:, :1] - 0.02) / 0.14,
+    }[coding]
+    X = np.hstack([rng.normal(size=(2500, 3)), columns])
+    return X, X @ np.arange(1.0, X.shape[1] + 1) + 2
+
+
+@pytest.mark.parametrize(
+    "coding", ["dummy", "one-hot", "first dropped", "standardised"]
+)
+@pytest.mark.parametrize("share", [0, 0.05])
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+def test_rare_level_is_learned_under_a_quantile(coding, share, form):
+    for seed in range(3):
+        X, y = with_rare_level(coding, seed)
+        model = OHBKRecovery(quantile=0.85, fit_intercept=True, random_state=seed)
+        model.fit(form(X), corrupted(y, share, seed))
+        assert_allclose(model.predict(X), y, atol=1e-5)
+
+
+def test_rare_column_is_learned_on_a_stream():
+    X, y = with_rare_level("dummy", 0)
+    X, y = np.tile(X, (2, 1)), np.tile(y - 2, 2)
+    model = feed(OHBKRecovery(quantile=0.9), X, corrupted(y, 0.03, 0), 100)
+    assert_allclose(model.coef_, [1, 2, 3, 4], atol=1e-8)
+
+
+@pytest.mark.parametrize("fill", [1e20, -9999.0, 9.97e36, 0.0])
+def test_fill_values_do_not_set_the_tolerance(fill):
+    X, y, signal = uniform(600, 8)
+    y[::6] = fill
+    for seed in range(4):
+        model = OHBKRecovery(quantile=0.75, random_state=seed).fit(X, y)
+        assert_allclose(model.coef_, signal, atol=1e-8)
+
+
+def test_fit_warns_unless_enough_rows_fit():
+    X, y, _ = gaussian(3000, 5)
+    burst = np.where(np.arange(3000) < 2900, y, 0.0)
+    for targets, shuffle in ((burst, False), (corrupted(y, 0.3, 0), True)):
+        model = OHBKRecovery(quantile=0.9, shuffle=shuffle, max_iter=30, random_state=0)
+        with pytest.warns(ConvergenceWarning, match="too few rows fit"):
+            model.fit(X, targets)
+
+
+def test_fit_warns_of_a_column_whose_rows_disagree():
+    X, y = with_rare_level("dummy", 0)
+    y = y - 2 + X[:, 3] * np.random.default_rng(1).normal(size=len(y))
+    with pytest.warns(ConvergenceWarning, match="in all or a column"):
+        OHBKRecovery(quantile=0.9, max_iter=20, random_state=0).fit(X, y)

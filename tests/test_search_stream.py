@@ -1,5 +1,6 @@
 """MomentumSearchCV.partial_fit."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 
-from skohbk import DivergenceError, MomentumSearchCV, OHBKRegressor
+from skohbk import DivergenceError, MomentumSearchCV, OHBKRecovery, OHBKRegressor
 from skohbk.datasets import stream_wdbc
 
 from .support import (
@@ -126,3 +127,48 @@ def test_rows_that_any_model_fits_do_not_swamp_the_score():
     X, y, _ = gaussian(2000, 5, noise=1.0)
     X[::2], y[::2] = 0.0, 0.0
     assert MomentumSearchCV(plain(), [0, 0.3]).partial_fit(X, y).best_score_ < -0.3
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"bounds": (0, 1)},
+        {"bounds": [None, np.ones(4)]},
+        {"bounds": np.array([0.0, 1.0])},
+    ],
+    ids=str,
+)
+def test_changed_parameter_of_any_type_is_noticed(change):
+    X = gaussian(300, 4)[0]
+    y = X @ [1, 2, 3, 4]
+    search = MomentumSearchCV(OHBKRecovery(), [0.0]).partial_fit(X, y)
+    search.estimator.set_params(**change)
+    assert search.partial_fit(X, y).best_estimator_.coef_.max() <= 1
+    search.set_params(estimator__relaxation=np.float32(0.5)).partial_fit(X, y)
+    assert search.best_estimator_.relaxation == 0.5
+
+
+def test_bounds_changed_in_place_are_noticed():
+    X, upper = gaussian(300, 4)[0], np.full(4, 9.0)
+    search = MomentumSearchCV(OHBKRecovery(bounds=(None, upper)), [0.0])
+    search.partial_fit(X, X @ [1, 2, 3, 4])
+    upper[:] = 1
+    assert search.partial_fit(X, X @ [1, 2, 3, 4]).best_estimator_.coef_.max() <= 1
+
+
+def test_memory_is_linear_in_the_betas():
+    (X, y), peaks = raw_table(10, 2), []
+    for count in (2, 500, 2000):
+        tracemalloc.start()
+        MomentumSearchCV(betas=np.linspace(0, 0.4, count)).partial_fit(X, y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 5 * peaks[1]
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_huge_grid_is_refused_at_once(method):
+    names = ["alpha", "halflife", "max_iter", "tol", "random_state"]
+    search = MomentumSearchCV(param_grid=dict.fromkeys(names, range(1, 10**4)))
+    with pytest.raises(ValueError, match="candidates, but the limit is"):
+        getattr(search, method)(*raw_table(50))

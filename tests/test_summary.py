@@ -1,13 +1,16 @@
 """One pass with the summary is least squares, and the paper's step keeps its place."""
 
 import pickle
+import tracemalloc
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.linalg import LinAlgWarning
 from scipy.sparse import csr_array
 
 from skohbk import OHBKRegressor
@@ -253,3 +256,95 @@ def test_weak_pivot_is_passed_over():
         expected = OHBKRegressor(exact=True).partial_fit(A, y).predict(A)
         model = OHBKRegressor(exact=True).partial_fit(X, y)
         assert_allclose(model.predict(X), expected, 0, 1e-11)
+
+
+STEPS = {
+    "differences": np.diff(0.1 * np.arange(1001)),
+    "long differences": np.diff(0.1 * np.arange(10**5, 10**5 + 1001)),
+    "single precision": np.float32(0.1)
+    + np.spacing(np.float32(0.1)) * np.arange(1000) % 2e-8,
+}
+
+
+@pytest.mark.parametrize("name", STEPS)
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize("n_rows", [6, 1000])
+def test_column_that_is_constant_but_for_rounding_gets_no_coefficient(
+    name, method, n_rows
+):
+    X, y, _ = gaussian(1000, 2, noise=1.0)
+    table = np.column_stack([X, STEPS[name], 1.7e18 + 1e6 * X[::-1, 0]])
+    y = y + 30 * X[::-1, 0]
+    if name == "single precision":
+        table = table[:, :3].astype(np.float32)
+    model = getattr(OHBKRegressor(), method)(table[:n_rows], y[:n_rows])
+    assert model.coef_[2] == 0
+    if (
+        n_rows > 6 and table.shape[1] == 4
+    ):  # the timestamp varies as little, but matters
+        assert model.coef_[3] == pytest.approx(3e-5, rel=0.01)
+
+
+@pytest.mark.parametrize("shape", [(20, 40), (200, 12)])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_streamed_ridge_on_large_dependent_columns(shape, fit_intercept):
+    X, y, _ = gaussian(*shape, noise=1.0)
+    X = np.round(X * np.logspace(7, 9, shape[1]))
+    X[:, -1] = X[:, -2] + X[:, -3]
+    centred, targets = (X - X.mean(axis=0), y - y.mean()) if fit_intercept else (X, y)
+    expected = np.linalg.pinv(centred, 1e-12) @ targets  # beside them, alpha is nothing
+    model = feed(OHBKRegressor(alpha=1.0, fit_intercept=fit_intercept), X, y, 7)
+    assert relative_error(model.coef_, expected) < 1e-6
+
+
+def close_columns(kind):
+    rng = np.random.default_rng(0)
+    if kind == "powers":
+        X, y, _ = polynomial(10)
+        return pd.DataFrame(X).add_prefix("x"), y, "'x7'"
+    sent, gap = 1.7e9 + 3e7 * rng.random(2000), rng.random(2000)
+    X = pd.DataFrame(
+        {"sent": sent, "size": rng.random(2000), "arrived": sent + kind * gap}
+    )
+    return X, gap + 0.03 * rng.normal(size=2000), r"\['sent', 'arrived'\]"
+
+
+@pytest.mark.parametrize("kind", [1.0, 1e-3, "powers"])
+def test_columns_that_one_pass_cannot_tell_apart_are_named_once(kind):
+    X, y, names = close_columns(kind)
+    model = OHBKRegressor().partial_fit(X, y)
+    with pytest.warns(LinAlgWarning, match=names):
+        model.predict(X)
+    model.partial_fit(X, y).predict(X)  # a second warning would be an error
+    assert OHBKRegressor().fit(X, y).score(X, y) > 0.98
+
+
+@pytest.mark.parametrize("n_rows", [5, 30, 50_000])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.filterwarnings("error")
+def test_exact_dependence_is_quiet(n_rows, dtype):
+    X, y = raw_table(n_rows)
+    hot, time = np.eye(5)[np.arange(n_rows) % 5], 1.7e9 + 1e5 * X[:, 2]
+    table = np.column_stack([X, hot, X @ np.arange(6) / 7, time, time / 3600])
+    model = feed(OHBKRegressor(solver="exact"), table.astype(dtype), y, 999)
+    assert model.score(table.astype(dtype), y) > 0.5
+
+
+@pytest.mark.parametrize("n_rows", range(3, 20))
+def test_short_exact_table_on_raw_scales(n_rows):
+    for seed in range(10):
+        X = 40 * uniform(n_rows, 1, low=0.2, seed=seed)[0]
+        model = OHBKRegressor().partial_fit(X, 1.8 * X[:, 0] + 32)
+        assert_allclose(parameters_of(model), [1.8, 32])
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit", "predict_then_fit"])
+def test_memory_is_linear_in_the_targets(method):
+    X, peaks = gaussian(30, 3)[0], []
+    for n_targets in (2, 300, 1200):
+        Y = np.random.default_rng(0).normal(size=(30, n_targets))
+        tracemalloc.start()
+        getattr(OHBKRegressor(solver="exact"), method)(X, Y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 5 * peaks[1]

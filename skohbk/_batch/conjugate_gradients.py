@@ -15,12 +15,12 @@ import numpy as np
 from .._data.rows import Batch
 from .._errors import RangeError
 from .._learners.scaled import Scaled
+from .._learners.scaled_columns import JITTER
 from .._settings import Settings
-from .._types import EPS, TINY, Floats, Linear, Moments
+from .._types import TINY, Floats, Linear, Moments
 
 _LEAST_TOL = 1e-12  # a correlation below this is rounding
 _DRIFT = 1e-12  # of the loss: updates of it say little below this
-_JITTER = 64 * EPS  # a column that varies by less than this of its mean is constant
 
 
 class Probe(NamedTuple):
@@ -171,7 +171,7 @@ def _metric(moments: Moments, alpha: float) -> Floats:
     largest = (mean_square + moments.variance).max()
     # A column that varies by rounding alone must not be blown up. A rare one is scaled
     # up only part of the way, or it would soak up its rows' whole residuals.
-    varies = moments.variance > _JITTER**2 * mean_square
+    varies = moments.variance > JITTER**2 * mean_square
     scale = np.where(varies, moments.variance, mean_square)
     scale /= np.sqrt(np.maximum(moments.density, 1 / moments.rows))
     return 1 / np.where(scale > TINY, scale + alpha / moments.weight, largest or 1.0)

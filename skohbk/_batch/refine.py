@@ -1,10 +1,12 @@
 """Solve an ill-conditioned table again from its rows, which keeps twice the digits."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 
 from .._data.rows import Batch
-from .._learners.least_squares import stacked_root
+from .._learners.square_root import stacked_root
 from .._learners.summary import MEAN, Summary
 from .._settings import Settings
 from .._types import Linear
@@ -16,20 +18,22 @@ _SINGLE_ROUNDING = 1e-6
 _LEAST_VARIATION = 1e-3
 
 
-def refine(batch: Batch, summary: Summary, settings: Settings) -> list[Linear]:
+def refine(
+    batch: Batch, summary: Summary, settings: Settings, constant: Sequence[int]
+) -> list[Linear]:
     """Return each target's solution, by a QR factorisation of a block at a time."""
     n = batch.rows.n_features
     has_intercept = settings.fit_intercept
     mean = has_intercept * summary.moments[MEAN]
     triangle = np.zeros((0, 1 + mean.size))
-    cutoff = _ROUNDING
     for X, _, _, Y, weights in batch.blocks(batch.counted_rows(), dense=True):
-        table = np.column_stack([np.full(len(X), has_intercept), X, Y])
+        table = np.column_stack([np.full(len(X), float(has_intercept)), X, Y])
+        for j in constant:  # but for rounding
+            table[:, 1 + j] = summary.moments[MEAN, j]
         table[:, 1:] -= mean
         if weights.size:
             table *= np.sqrt(weights)[:, None]
         triangle = stacked_root(triangle, table)[: n + 1]
-        cutoff = _SINGLE_ROUNDING if X.dtype == np.float32 else cutoff
     # The column of ones takes up what rounding left in the means.
     design, sides = np.hsplit(triangle[int(has_intercept) :, 1:], [n])
     design = np.vstack([design, np.sqrt(settings.alpha) * np.eye(n)])
@@ -37,6 +41,7 @@ def refine(batch: Batch, summary: Summary, settings: Settings) -> list[Linear]:
     least = _LEAST_VARIATION * np.sqrt(summary.weight) * np.abs(mean[:n])
     scales = np.maximum(np.linalg.norm(design, axis=0), least)
     scales[scales == 0] = 1.0
+    cutoff = _SINGLE_ROUNDING if summary.is_single else _ROUNDING
     coefs = scipy.linalg.lstsq(design / scales, sides, cutoff)[0].T / scales
     intercepts = mean[n:] - coefs @ mean[:n]
     return list(map(Linear, np.ascontiguousarray(coefs), intercepts.tolist()))

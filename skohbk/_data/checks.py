@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._errors import require_finite
 from .._types import Floats, Table
-from .frames import as_array, frame_rows, is_frame
+from .frames import as_array, frame_rows, from_arrow, is_frame
 from .rows import BUFFER_ENTRIES, Batch, Rows
 from .sparse import require_sound
 from .values import REAL_KINDS, as_real_array, require_real
@@ -21,6 +21,7 @@ def as_rows(X: Table) -> Rows:
     """Check the shape and type of `X`."""
     if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in REAL_KINDS:
         return Rows(X)
+    X = from_arrow(X)
     if scipy.sparse.issparse(X):
         _require_table(X)
         require_real(X.dtype, "X")
@@ -62,6 +63,7 @@ def as_batch(X: Table, y: Table, sample_weight: Table) -> tuple[Batch, "Schema"]
     rows = as_rows(X)
     target_names = None
     if type(y) is not np.ndarray or y.dtype.kind not in REAL_KINDS:
+        y = from_arrow(y)
         target_names = _labels(y)
         y = as_array(y, "y") if is_frame(y) else as_real_array(y, "y")
     if y.ndim not in (1, 2) or 0 in y.shape[1:]:
@@ -127,6 +129,7 @@ def _labels(X: Table) -> list[str] | None:
     """Return the column names that scikit-learn would record, or None."""
     if type(X) is np.ndarray or not hasattr(X, "columns"):
         return None
+    X = from_arrow(X)
     columns = X.columns if isinstance(X.columns, list) else X.columns.tolist()
     kinds = set(map(type, columns))
     if str not in kinds:
@@ -155,7 +158,7 @@ class Schema(NamedTuple):
     def check_features(self, estimator: BaseEstimator, X: Table, rows: Rows) -> None:
         """Compare the width and names of `X` with these."""
         if rows.n_features != self.n_features or _labels(X) != self.feature_names:
-            shaped = X if hasattr(X, "shape") else rows.source
+            shaped = from_arrow(X) if hasattr(X, "shape") else rows.source
             validate_data(estimator, shaped, reset=False, skip_check_array=True)
         if rows.n_features != self.n_features:
             raise ValueError("Another thread has refitted the model to another width.")

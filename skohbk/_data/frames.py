@@ -16,6 +16,13 @@ def is_frame(X: Table) -> bool:
     return is_instance(X, "pandas") or is_instance(X, "polars")
 
 
+def from_arrow(values: Table) -> Table:
+    """Return an Arrow table as a pandas frame, without a copy where possible."""
+    if any(is_instance(values, "pyarrow", kind) for kind in ("Table", "RecordBatch")):
+        return values.to_pandas(split_blocks=True, ignore_metadata=True)
+    return values
+
+
 def frame_rows(frame: Table) -> Rows:
     """Return a frame's rows: as CSR if it has sparse columns."""
     is_pandas = is_instance(frame, "pandas")

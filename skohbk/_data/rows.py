@@ -187,9 +187,10 @@ class Batch(NamedTuple):
             yield Block(*_arrays(run), targets, weights)
 
     def require_finite(self) -> None:
-        """Raise if the rows or the targets hold NaN or infinity."""
+        """Raise if a row, or a target of positive weight, holds NaN or infinity."""
         self.rows.require_finite()
-        for row in np.flatnonzero(~np.isfinite(self.targets).all(axis=1)):
+        is_missing = ~np.isfinite(self.targets).all(axis=1)
+        for row in np.flatnonzero(is_missing & (self.all_weights() > 0)):
             require_finite(self.targets[row], "y", int(row))
 
     @contextmanager

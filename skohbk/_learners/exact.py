@@ -1,13 +1,15 @@
 """The exact learner: least squares from a `Summary` of all the rows."""
 
+import warnings
 from functools import partial
 from math import inf
 from typing import Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import LinAlgWarning, solve_triangular
 
 from .._data.block import Block
+from .._data.checks import Schema
 from .._settings import Settings
 from .._types import ALL, Columns, Floats, Linear, Params
 from .base import ERROR, PREDICTION, Logs, Undo, checked_array
@@ -23,8 +25,10 @@ _MOST_LEVERAGE = 1e4  # of such a row; rounding errors grow by this much
 class Exact:
     """One summary for all targets, which is solved when it is read."""
 
-    def __init__(self, n_features: int, n_targets: int) -> None:
-        self.summary = Summary.empty(n_features, n_targets)
+    def __init__(self, schema: Schema) -> None:
+        self.summary = Summary.empty(schema.n_features, schema.n_targets)
+        self._names = schema.feature_names or range(schema.n_features)
+        self._has_warned = False
         self._solution: Solution | None = None
 
     def configure(self, settings: Settings) -> None:
@@ -42,6 +46,21 @@ class Exact:
         if self._solution is None:
             self._solution = solve(self.summary, self.alpha, self.has_intercept)
         return self._solution
+
+    def _solve_and_warn(self) -> Solution:
+        solution = self.solve()
+        if solution.unresolved and not self._has_warned:
+            self._has_warned = True
+            names = [self._names[j] for j in solution.unresolved]
+            warnings.warn(
+                f"The columns {names} agree with a combination of each other to about "
+                "seven digits, but not exactly. One pass cannot tell them apart, and "
+                "loses what their differences say about y. Pass the differences as "
+                "columns, centre a variable before taking its powers, or use fit.",
+                LinAlgWarning,
+                stacklevel=2,
+            )
+        return solution
 
     def add_row(self, X: Floats, y: Floats) -> bool:
         """Learn one row with one target; or nothing, and return False."""
@@ -77,7 +96,7 @@ class Exact:
         ``I + Z @ Z.T``, where Z is the whitened rows. Its Cholesky factor turns them
         into innovations, which are the residuals of recursive least squares.
         """
-        solution = self.solve()
+        solution = self._solve_and_warn()
         X, _, _, Y, weights = block.cut(0, _PREDICTED_ROWS)
         growth = 2 ** (np.arange(1, len(X) + 1) / self.halflife)
         weights = (growth * (weights if weights.size else 1.0))[:, None]
@@ -109,7 +128,7 @@ class Exact:
 
     def solution(self, target: int, columns: Columns = ALL) -> Linear:
         """Return a target's ridge solution; of least norm, if it is not unique."""
-        solution = self.solve()
+        solution = self._solve_and_warn()
         return Linear(solution.coef[target, columns], solution.intercept.item(target))
 
     def error(self, target: int) -> float:

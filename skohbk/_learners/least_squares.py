@@ -1,22 +1,23 @@
 """Solve a summary: by Cholesky's method where that is safe, and else with pivoting."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dposv, dpstrf
+from scipy.linalg.lapack import dposv
 
 from .._jit import Out, kernel
-from .._types import EPS, SMALLEST_SQUARE, Floats, Indices
+from .._types import SMALLEST_SQUARE, Floats, Indices
+from .square_root import solve_upper, square_root, stacked_root, unresolved
 from .summary import MEAN, SQUARES, Summary
 
 # Cholesky's method is safe if each feature has this share of its squares to itself.
 _FIRM = 1e-9
-# A feature depends on the others if they explain all but this share of its squares,
-# which is what adding up the products rounds away: a base, and more for each row.
-_RANK_TOLERANCE = 256 * EPS
-_TOLERANCE_PER_ROOT_ROW = 8 * EPS
-_JITTER = 4 * EPS  # of a value, relative to its mean: what rounding the input explains
+# A feature whose spread is below this share of its mean, in double or single precision,
+# may be constant but for rounding. Or it may be a timestamp: the targets decide.
+_SUSPECT = 1e-9
+_SINGLE_SUSPECT = 1e-6
+_SIGNIFICANT = 25.0  # times the variance of the noise: five standard errors, squared
 # A penalty this small, squared, on standardised columns picks the solution of least
 # norm. It moves a unique one less than rounding X'X does.
 _VANISHING = 1e-11
@@ -33,14 +34,20 @@ class Solution(NamedTuple):
     has_intercept: bool
     independence: float  # the least share of a feature that those before it leave over
     is_firm: bool  # whether its rank is beyond doubt
+    constant: Sequence[int] = ()  # the features that count as such
+    unresolved: Sequence[int] = ()  # those whose differences X'X has rounded away
 
     def whiten(self, X: Floats, summary: Summary) -> Floats:
         """Return Z with ``Z @ Z.T == X @ inv(X'X) @ X.T``, the intercept included."""
-        centred = X - self.has_intercept * summary.moments[MEAN, : X.shape[1]]
-        columns = centred.T if self.order is None else centred.T[self.order]
-        Z = solve_triangular(self.factor, columns, lower=True, check_finite=False).T
+        centre = self.has_intercept * summary.moments[MEAN, : X.shape[1]]
+        Z = self.whiten_centred(X - centre)
         ones = np.full(len(X), self.has_intercept / np.sqrt(summary.weight))
         return np.column_stack([Z, ones])
+
+    def whiten_centred(self, X: Floats) -> Floats:
+        """Do `whiten` for rows that are centred, and leave the intercept out."""
+        columns = X.T if self.order is None else X.T[self.order]
+        return solve_upper(self.factor.T, columns, "T").T
 
 
 def rounding(mean: Floats, variance: Floats) -> Floats:
@@ -62,6 +69,7 @@ def solve(summary: Summary, alpha: float, has_intercept: bool) -> Solution:
         products = products + alpha * np.eye(*products.shape)
     factor, coef, failure = dposv(products[:n].T, products[n:].T, 1)
     coef = coef.T
+    suspect = _SINGLE_SUSPECT if summary.is_single else _SUSPECT
     intercept = np.empty(len(coef))
     misfit = np.empty(len(coef))
     independence = _describe(
@@ -72,11 +80,12 @@ def solve(summary: Summary, alpha: float, has_intercept: bool) -> Solution:
         weight,
         alpha,
         has_intercept,
+        suspect,
         intercept,
         misfit,
     )
     if failure or not independence > _FIRM:
-        return _solve_with_pivoting(summary, alpha, has_intercept)
+        return _solve_with_care(summary, alpha, has_intercept, suspect)
     return Solution(
         coef, intercept, misfit, factor, None, has_intercept, independence, True
     )
@@ -91,6 +100,7 @@ def _describe(
     weight: float,
     alpha: float,
     has_intercept: bool,
+    suspect: float,
     intercepts: Out,
     misfits: Out,
 ) -> float:
@@ -112,53 +122,53 @@ def _describe(
     for j in range(n):
         mean_square = moments[MEAN, j] * moments[MEAN, j]
         squares = moments[SQUARES, j] + alpha + SMALLEST_SQUARE / _FIRM
-        squares += (uncentring + weight * _JITTER**2 / _FIRM) * mean_square
+        squares += (uncentring + weight * suspect * suspect / _FIRM) * mean_square
         independence = min(independence, factor[j, j] * factor[j, j] / squares)
     return independence
 
 
-class Root(NamedTuple):
-    """As few rows as have the summary's centred products, in the features' `order`.
-
-    They are upper triangular, with the targets' columns last.
-    """
-
-    rows: Floats
-    order: Indices
-    floor: Floats  # for each feature, the length that rounding alone explains
-
-
-def square_root(summary: Summary) -> Root:
-    """Factorise X'X, leaving out what rounding has made of dependent columns."""
-    n = summary.n_features
-    squares = summary.moments[SQUARES, :n]
-    tolerance = _RANK_TOLERANCE + _TOLERANCE_PER_ROOT_ROW * summary.rows**0.5
-    jitter = summary.weight * (_JITTER * summary.moments[MEAN, :n]) ** 2
-    floor = np.sqrt(tolerance * squares + jitter + SMALLEST_SQUARE * EPS)
-    units = np.where(squares > floor**2, 1 / floor, 0.0)  # constant columns count as 0
-    factor, order, rank, _ = dpstrf(
-        summary.products[:n].T * units * units[:, None], 1.0, lower=1
+def _solve_with_care(
+    summary: Summary, alpha: float, has_intercept: bool, suspect: float
+) -> Solution:
+    """Solve with pivoting, and without the suspect features that explain nothing."""
+    solution = _solve_with_pivoting(summary, alpha, has_intercept)
+    _, _, mean, variance, _ = summary.feature_moments()
+    is_suspect = variance < (suspect * mean) ** 2
+    is_suspect[list(solution.constant)] = False
+    if alpha or not is_suspect.any():
+        return solution
+    # Leaving one out costs its squared coefficient over the diagonal of inv(X'X).
+    suspects = np.flatnonzero(is_suspect)
+    units = np.equal.outer(suspects, np.arange(mean.size)).astype(float)
+    inverse = np.square(solution.whiten_centred(units)).sum(axis=1)
+    costs = solution.coef[:, suspects] ** 2 / inverse
+    freedom = summary.rows - mean.size + len(solution.constant) - 1
+    noise = np.full(len(costs), np.inf)
+    if freedom > 0:  # few rows leave the noise itself in doubt
+        noise = solution.misfit / freedom * (1 + (10 / freedom) ** 3)
+    bearable = _SIGNIFICANT * noise + summary.weight * rounding(
+        *summary.target_moments()
     )
-    order = order - 1
-    features = np.tril(factor)[:, :rank].T * floor[order]
-    targets = _solve_upper(
-        features[:, :rank], summary.products[n:, order[:rank]].T, "T"
-    )
-    return Root(np.hstack([features, targets]), order, floor[order])
+    idle = suspects[(costs <= bearable[:, None]).all(axis=0)].tolist()
+    without = _solve_with_pivoting(summary, alpha, has_intercept, idle)
+    is_no_loss = without.misfit - solution.misfit <= len(idle) * bearable
+    return without._replace(is_firm=False) if is_no_loss.all() else solution
 
 
 def _solve_with_pivoting(
-    summary: Summary, alpha: float, has_intercept: bool
+    summary: Summary, alpha: float, has_intercept: bool, idle: Sequence[int] = ()
 ) -> Solution:
     """Reveal the rank first, and then add the mean row and the penalty by QR.
 
     Adding them to X'X would round away whichever is smaller.
     """
-    rows, order, floor = square_root(summary)
+    root = square_root(summary, idle)
+    rows, order, floor = root
     n = len(order)
     mean, _, squares, _ = summary.moments
     misfit = squares[n:] - np.square(rows[:, n:]).sum(axis=0)
     lengths = np.sqrt(squares[order]) * rows[:, :n].any(axis=0)
+    constant = order[lengths == 0].tolist()
     independence = np.min(rows.diagonal() / lengths[: len(rows)], initial=1.0) ** 2
     if not has_intercept:  # the mean measurement is then one more row to fit
         mean_row = np.sqrt(summary.weight) * np.append(mean[order], mean[n:])
@@ -171,24 +181,21 @@ def _solve_with_pivoting(
     penalty_rows = np.eye(n, rows.shape[1]) * penalty[:, None]
     triangle = stacked_root(rows, penalty_rows)
     factor = triangle[:n, :n]
-    ordered = _solve_upper(factor, triangle[:n, n:]) * (lengths > 0)[:, None]
+    ordered = solve_upper(factor, triangle[:n, n:]) * (lengths > 0)[:, None]
     misfit += np.square(rows[:, :n] @ ordered - rows[:, n:]).sum(axis=0)
     misfit += np.square(alpha**0.5 * ordered).sum(axis=0)
     coef = np.empty(ordered.T.shape)
     coef[:, order] = ordered.T
     intercept = has_intercept * (mean[n:] - coef @ mean[:n])
-    is_firm = bool(independence > _FIRM)
     return Solution(
-        coef, intercept, misfit, factor.T, order, has_intercept, 0.0, is_firm
+        coef,
+        intercept,
+        misfit,
+        factor.T,
+        order,
+        has_intercept,
+        independence=0.0,
+        is_firm=bool(independence > _FIRM),
+        constant=constant,
+        unresolved=unresolved(root, summary, misfit, alpha),
     )
-
-
-def stacked_root(upper: Floats, lower: Floats) -> Floats:
-    """Return a triangle that has the same cross-products as two sets of rows."""
-    return np.asarray(np.linalg.qr(np.vstack([upper, lower]), "r"))
-
-
-def _solve_upper(triangle: Floats, sides: Floats, trans: str = "N") -> Floats:
-    if not triangle.size:  # older SciPy refuses
-        return sides
-    return solve_triangular(triangle, sides, trans, check_finite=False)

@@ -14,7 +14,7 @@ With smoothing, v decays more slowly and z takes only a share of it, `carry`; th
 of each step is taken at once. That is momentum along a moving average of the steps.
 """
 
-from math import inf, sqrt
+from math import inf, log, sqrt
 
 import numpy as np
 
@@ -34,9 +34,12 @@ from .progress import (
 )
 from .stepper import Stepper
 
-X, Z, V, LOWER, UPPER = range(5)  # the fields of a feature
+# The fields of a feature. SKIPS counts its rows that were skipped, less those taken.
+X, Z, V, LOWER, UPPER, SKIPS = range(6)
 
 _RECENT_ROWS = 512  # behind the quantile, whose rank they fix to about 2%
+_CHANCE = 1e-6  # that the rows of a column which is right are skipped so often
+_MOST_CREDIT = 32.0  # of rows taken, against a column's skips: its signal may change
 _CLOSE = 1e-3  # to satisfying a row; closer does not converge faster
 _MOST_TRIES = 60  # at the length that satisfies a row; each halves the doubt, at worst
 # Thresholds, bounds and signs void the proof behind the divergence test.
@@ -56,6 +59,8 @@ class RecoveryState(Account):
     intercept: float
     velocity: float  # the intercept's
     n_distances: float
+    took_last_row: float
+    patience: float  # the skips in a row that chance cannot explain
 
 
 @kernel
@@ -83,7 +88,10 @@ def _step(
             y = -y
         residual = y - prediction
         per_norm = 1.0 / norm if norm else 0.0
-        if norm and _is_far(abs(residual) * sqrt(per_norm), distances, state):
+        is_far = norm > 0 and _is_far(abs(residual) * sqrt(per_norm), distances, state)
+        if state.quantile < 1.0:
+            _mind_rare_columns(a, columns, residual, is_far, state, table)
+        if is_far:
             residual = 0.0
         charge(state, y, residual, per_norm)
         observe(state, a, y, residual)
@@ -114,6 +122,35 @@ def _is_far(distance: float, distances: Floats, state: RecoveryState) -> bool:
     distances[int(state.n_distances) % distances.size] = distance
     state.n_distances += 1.0
     return smaller > state.quantile * known
+
+
+@helper
+def _mind_rare_columns(
+    a: Floats,
+    columns: Indices | None,
+    residual: float,
+    is_far: bool,
+    state: RecoveryState,
+    table: Floats,
+) -> None:
+    """Fit a skipped row with those of its columns whose rows are always skipped.
+
+    A rare column that is still wrong makes each of its rows look corrupted. Only skips
+    that follow an accepted row count, so a burst of bad rows opens no common column.
+    """
+    norm = 0.0
+    for k in range(a.size):
+        j = column_of(columns, k)
+        if a[k] and is_far:
+            table[SKIPS, j] += state.took_last_row
+            norm += a[k] * a[k] if table[SKIPS, j] >= state.patience else 0.0
+        elif a[k]:
+            table[SKIPS, j] = max(min(table[SKIPS, j], 0.0) - 1.0, -_MOST_CREDIT)
+    state.took_last_row = not is_far
+    for k in range(a.size if norm else 0):
+        j = column_of(columns, k)
+        if table[SKIPS, j] >= state.patience:
+            _move(table, j, residual * (a[k] / norm), state.l1)
 
 
 @helper
@@ -218,7 +255,7 @@ def _to_threshold(
 class Recovery(Stepper):
     """The iterate and the recent distances. One layout serves both kinds of rows."""
 
-    n_fields = 5
+    n_fields = 6
     arrays = ("distances",)
     state: RecoveryState
 
@@ -235,7 +272,7 @@ class Recovery(Stepper):
         """Take on settings, keeping the iterate as far as the bounds allow."""
         assert isinstance(settings, RecoverySettings)
         state = self.state
-        x, z, v, lower, upper = self.table.T
+        x, z, v, lower, upper, _ = self.table.T
         limits = [np.frombuffer(bound) for bound in (settings.lower, settings.upper)]
         if any(limit.size not in (1, x.size) for limit in limits):
             raise ValueError(
@@ -252,6 +289,7 @@ class Recovery(Stepper):
         state.carry = pushed / state.decay if settings.beta else 1.0
         state.relaxation = settings.relaxation
         state.quantile = settings.quantile or 1.0
+        state.patience = max(2, log(_CHANCE) / log(max(1 - state.quantile, _CHANCE)))
         state.l1 = settings.l1
         state.magnitudes = settings.magnitudes
         state.has_intercept = settings.fit_intercept

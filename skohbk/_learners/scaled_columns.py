@@ -21,7 +21,7 @@ from .progress import Progress
 # leave unwritten. AGE is the number of its iterates in its AVERAGE.
 COEF, AVERAGE, MEAN, VARIANCE, WEIGHT, AGE = range(6)
 
-_JITTER = 1e-10  # a column that varies by less than this of its mean is constant
+JITTER = 1e-10  # a column that varies by less than this of its mean is constant
 # A column seen in fewer rows is scaled up no further than a typical one. Its values may
 # have been small by chance, and would then get a huge coefficient.
 _BARELY_SEEN = 4
@@ -175,7 +175,7 @@ def _updated(
     if not is_centred and terms.rows * terms.per_total < _BARELY_SEEN * per_held:
         padding += terms.own_scale * max(0.0, terms.typical_square - after)
     precision = 1.0 / (terms.own_scale * after + padding)
-    precision *= after > (_JITTER * mean) * (_JITTER * mean)
+    precision *= after > (JITTER * mean) * (JITTER * mean)
     return mean, variance, precision, (terms.own_scale * before + padding) * precision
 
 
@@ -278,7 +278,7 @@ def pull_to_origin(
 @helper
 def _along_mean(entry: float, mean: float, metric: float, is_centred: bool) -> float:
     if is_centred and mean and not metric:  # a constant column takes all of the pull
-        return 1.0 / (_JITTER * _JITTER * mean)
+        return 1.0 / (JITTER * JITTER * mean)
     return metric * (mean if is_centred else entry)
 
 

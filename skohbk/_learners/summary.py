@@ -4,6 +4,7 @@ That is all that least squares needs. It does not depend on the order of the row
 summaries pool exactly, and targets share the part for X.
 """
 
+from functools import partial
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from .._errors import RangeError
 from .._jit import Out, helper, kernel
 from .._types import LARGEST_SQUARE, SMALLEST_SQUARE, TINY, Floats, Linear, Moments
 
-ROWS, WEIGHT = range(2)  # the places in `totals`
+# The places in `totals`. IS_SINGLE says that some rows came in single precision.
+ROWS, WEIGHT, IS_SINGLE = range(3)
 # The rows of `moments`. The mean is kept in two parts, with what rounding left out of
 # it, or it would stop following a long stream of timestamps. GAP is scratch space.
 MEAN, REMAINDER, SQUARES, GAP = range(4)
@@ -34,7 +36,7 @@ class Summary(NamedTuple):
     def empty(cls, n_features: int, n_targets: int) -> "Summary":
         """Return the summary of no rows."""
         width = n_features + n_targets
-        return cls(np.zeros(2), np.zeros((4, width)), np.zeros((width, n_features)))
+        return cls(np.zeros(3), np.zeros((4, width)), np.zeros((width, n_features)))
 
     @property
     def n_features(self) -> int:
@@ -51,6 +53,11 @@ class Summary(NamedTuple):
         """Their total weight."""
         return self.totals.item(WEIGHT)
 
+    @property
+    def is_single(self) -> bool:
+        """Whether any of them had only single precision."""
+        return bool(self.totals[IS_SINGLE])
+
     def copy(self) -> "Summary":
         """Return a copy."""
         return Summary(*map(np.copy, self))
@@ -61,6 +68,8 @@ class Summary(NamedTuple):
         n = X.shape[1]
         gaps = np.empty((len(X), len(self.products)))
         _centre(X, Y, weights, halflife, *self, gaps)
+        if X.dtype == np.float32:
+            self.totals[IS_SINGLE] = True
         # NumPy halves the work for the first product, since it is symmetric.
         self.products[:n] += gaps[:, :n].T @ gaps[:, :n]
         self.products[n:] += gaps[:, n:].T @ gaps[:, :n]
@@ -79,12 +88,14 @@ class Summary(NamedTuple):
             _settle(moments, weight, halflife)
         products = kept * self.products + later.products
         products += np.outer(between, gap[: self.n_features])
-        return Summary(np.array([self.rows + later.rows, weight]), moments, products)
+        is_single = self.is_single or later.is_single
+        totals = np.array([self.rows + later.rows, weight, is_single])
+        return Summary(totals, moments, products)
 
     def feature_moments(self) -> Moments:
         """Return the moments of the features."""
         mean, _, squares, _ = self.moments[:, : self.n_features]
-        variance = squares / self.weight
+        variance = squares / (self.weight or 1.0)
         return Moments(self.rows, self.weight, mean, variance, np.ones(mean.size))
 
     def target_moments(self) -> tuple[Floats, Floats]:
@@ -102,7 +113,7 @@ class Summary(NamedTuple):
         return squares / self.weight + (bias - model.intercept) ** 2
 
 
-@kernel
+@partial(kernel, nogil=False)  # so that no fork can see half of it
 def add_row(
     X: Floats, y: Floats, halflife: float, totals: Out, moments: Out, products: Out
 ) -> bool:

@@ -60,7 +60,9 @@ def _summary(saved: Params, schema: Schema) -> Summary:
     products = saved["products"][:n] / unit
     gram = np.triu(products[:, :n]) + np.triu(products[:, :n], 1).T
     products = np.vstack([gram, products[:, n:width].T])
-    return Summary(np.array([saved["rows"], saved["weight"] / unit]), moments, products)
+    return Summary(
+        np.array([saved["rows"], saved["weight"] / unit, 0.0]), moments, products
+    )
 
 
 def _recovery(model: Model, target: int, saved: Params) -> Recovery:

@@ -30,13 +30,16 @@ from .._saving import estimators as migrations
 from .._types import Estimator, Params, Seed, Table
 from . import metadata
 from .folds import Contest, Data, Trial, run_fold
-from .race import Race, are_same
+from .race import Race
 from .results import Field, Ranking, rank_folds, remark
-from .wrapped import Wrapped
+from .wrapped import Wrapped, are_same, comparable_params
 
 _AUTO_BUDGET_ROWS = 2500  # enough to tell betas apart on up to a few hundred features
 # A streamed score remembers this many rows per feature, within these limits.
 _HALFLIFE_PER_FEATURE, _LEAST_HALFLIFE, _MOST_HALFLIFE = 5, 100, 5000
+# Candidates. A stream holds all of them in memory at once.
+_MOST_FITTED = 100_000
+_MOST_STREAMED = 10_000
 _EARLY_HALFLIVES = 8  # until then, a lead is chance
 
 
@@ -50,7 +53,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     Run to the end, every stable `beta` gives the same solution, so candidates are
     compared after an equal budget of steps. If several bring the residual to rounding
     level, the one that got there first wins. A candidate that diverges ranks last.
-    Where the safeguards take over, as on noisy data, `beta` makes no difference. The
+    Where another solver takes over, as on noisy data, `beta` makes no difference. The
     search then says so, and keeps the estimator's own value or the nearest.
 
     Parameters
@@ -62,7 +65,8 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         The candidates; by default 0, 0.1, ..., 0.8.
     param_grid : dict or list of dicts, optional
         Further parameters of the estimator, as in ``GridSearchCV``, such as
-        ``{"halflife": [100, 1000, None]}``. Each combination is tried with each beta.
+        ``{"halflife": [100, 1000, None]}``. Each combination is tried with each beta,
+        up to 100,000 candidates in `fit` and 10,000 on a stream.
     scoring : str or callable, optional
         A scikit-learn scorer for `fit` and `score`. By default candidates are ranked by
         negative root mean squared error, since R² rounds to 1 long before they
@@ -117,7 +121,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     >>> from skohbk import MomentumSearchCV, OHBKRegressor
     >>> from skohbk.datasets import stream_uniform
     >>> X, y = next(stream_uniform(range(-25, 25), batch_size=4000, random_state=0))
-    >>> paper = OHBKRegressor(fit_intercept=False, precondition=False, average=False)
+    >>> paper = OHBKRegressor(solver="ohbk", fit_intercept=False)
     >>> MomentumSearchCV(paper, [0, 0.4, 0.8], random_state=0).fit(X, y).best_beta_
     0.4
     """
@@ -186,7 +190,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self : MomentumSearchCV
             The fitted search.
         """
-        wrapped, field = self._field()
+        wrapped, field = self._field(_MOST_FITTED)
         require_targets(y)
         if issparse(X):
             require_sound(X)  # before SciPy slices it
@@ -251,10 +255,10 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     ) -> Self:
         """Advance every candidate over a batch, scoring each row before it is learned.
 
-        No rows are kept, and how the stream is cut does not change the result.
+        No rows are kept, and how the stream is cut changes only the rounding.
         `scoring`, `cv` and `budget` play no part. After `fit`, or a change of `betas`,
-        `param_grid` or the estimator's parameters, all candidates go on from the
-        current winner.
+        `param_grid` or the estimator's parameters, candidates go on from the current
+        winner if they have its transformers, and otherwise start afresh.
 
         Parameters
         ----------
@@ -275,12 +279,12 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         params = metadata.given(sample_weight=sample_weight, **params)
         params = metadata.for_call(self, "partial_fit", "estimator", params)
         with turn_to_write(self):
-            wrapped, field = self._field()
-            race, settings = self._race, wrapped.plain_values()
+            wrapped, field = self._field(_MOST_STREAMED)
+            race, settings = self._race, comparable_params(wrapped.estimator)
             if race is None or not are_same(race[:2], (field.params, settings)):
                 race = self._start_race(wrapped, field.params, settings)
             with progress(self.verbose, "search", 1, "batch", delay=0.5) as on_batch:
-                race = race.advance(X, y, params, self._halflife_of)
+                race = race.advance(X, y, params, wrapped.prefix, self._halflife_of)
                 on_batch(1)
             ranking, remarks = race.ranking(field), self._remarks
             leader = race.candidates[ranking.winner]
@@ -295,15 +299,9 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _start_race(
         self, wrapped: Wrapped, params: list[Params], settings: Params
     ) -> Race:
-        if not hasattr(self, "best_estimator_"):
-            return Race.start(
-                params, settings, [*map(wrapped.build_for_stream, params)], 0
-            )
-        candidates = [
-            deepcopy(self.best_estimator_).set_params(**settings | one)
-            for one in params
-        ]
-        is_winner = [are_same(one, self.best_params_) for one in params]
+        winner = getattr(self, "best_estimator_", None)
+        candidates = [wrapped.build_for_stream(one, winner) for one in params]
+        is_winner = [are_same(one, getattr(self, "best_params_", {})) for one in params]
         return Race.start(params, settings, candidates, int(np.argmax(is_winner)))
 
     def _halflife_of(self, model: Estimator) -> float:
@@ -315,9 +313,9 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _estimator(self) -> Any:
         return OHBKRegressor() if self.estimator is None else self.estimator
 
-    def _field(self) -> tuple[Wrapped, Field]:
+    def _field(self, most: int) -> tuple[Wrapped, Field]:
         betas, wrapped = check_search(self), Wrapped(self._estimator(), self.beta_param)
-        params = wrapped.candidates(betas, self.param_grid)
+        params = wrapped.candidates(betas, self.param_grid, most)
         return wrapped, Field(params, betas, wrapped.own_beta)
 
     def _publish(self, ranking: Ranking, wrapped: Wrapped, fitted: Params) -> Self:
@@ -429,5 +427,5 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         super().__setstate__(attributes)
         if self._race and saved["_format_version"] < _saving.FORMAT_VERSION:
             # Parameters that have been added since are no reason to start a new race.
-            settings = self._field()[0].plain_values() | self._race.settings
+            settings = comparable_params(self._estimator()) | self._race.settings
             self._race = self._race._replace(settings=settings)

@@ -139,6 +139,7 @@ def _root_mean_square_error(model: Estimator, data: Data) -> float:
             "A test fold has only zero sample weights, so it has no score."
         )
     shares = np.ones(n_rows) if weights is None else weights
+    errors[shares == 0] = 0.0  # whose targets may be missing
     roots = np.sqrt(shares / shares.sum())
     return float(
         np.mean([norm(roots * column) for column in errors.T])

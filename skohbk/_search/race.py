@@ -5,9 +5,8 @@ from collections.abc import Callable
 from copy import deepcopy
 from itertools import cycle
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import joblib
 import numpy as np
 from sklearn.utils import _safe_indexing, indexable
 
@@ -17,6 +16,7 @@ from .._errors import DivergenceError, require_intact
 from .._estimator import check_batch, model_of, settings_of, with_model
 from .._model import Model
 from .._pipeline import StreamingPipeline, final_parameters, reassembled, transformed
+from .._transformers import without_features
 from .._types import Estimator, Floats, Params, Table
 from . import records
 from .results import Field, Ranking, rank
@@ -24,7 +24,7 @@ from .together import learn_together
 from .wrapped import is_assisted, is_bare, models_in
 
 _DIGITS = 10
-Outcome = tuple[Any, Floats] | None  # a candidate after a batch, and its errors
+Outcome = tuple[Estimator, Floats] | None  # a candidate after a batch, and its errors
 
 
 class Race(NamedTuple):
@@ -32,7 +32,7 @@ class Race(NamedTuple):
 
     params: list[Params]
     settings: Params  # of the wrapped estimator, to notice a change
-    candidates: list[Any]  # None once diverged
+    candidates: list[Estimator]  # None once diverged
     records: Floats
     favourite: int  # wins ties
 
@@ -41,7 +41,7 @@ class Race(NamedTuple):
         cls,
         params: list[Params],
         settings: Params,
-        candidates: list[Any],
+        candidates: list[Estimator],
         favourite: int,
     ) -> "Race":
         """Line up candidates with clean records."""
@@ -63,14 +63,19 @@ class Race(NamedTuple):
         return float(self.records[:, records.ROWS].max())
 
     def advance(
-        self, X: Table, y: Table, metadata: Params, halflife_of: Callable[[Any], float]
+        self,
+        X: Table,
+        y: Table,
+        metadata: Params,
+        prefix: str,
+        halflife_of: Callable[[Estimator], float],
     ) -> "Race":
-        """Return the race after a batch."""
-        # Candidates that differ only in their last step see the same features.
+        """Return the race after a batch. The regressor's parameters have a `prefix`."""
+        # Candidates that differ only in their regressor see the same features.
         teams = defaultdict(list)
         for k, candidate in enumerate(self.candidates):
             if candidate is not None:
-                teams[_front_key(candidate, self.params[k])].append(k)
+                teams[_front_key(self.params[k], prefix)].append(k)
         candidates, table = [None] * len(self.candidates), np.array(self.records)
         for team in teams.values():
             members = [self.candidates[k] for k in team]
@@ -102,26 +107,14 @@ class Race(NamedTuple):
         return rank(field, scores, outsiders, settled_at, np.array(assisted), diverged)
 
 
-def are_same(first: Any, second: Any) -> bool:
-    """Compare parameters, which may hold arrays, or be copies of each other."""
-    try:
-        if first == second:
-            return True
-    except ValueError:
-        pass
-    return bool(joblib.hash(first) == joblib.hash(second))
-
-
-def _front_key(candidate: Estimator, params: Params) -> Any:
-    if not isinstance(candidate, StreamingPipeline):
-        return None
-    last = candidate.steps[-1][0]
-    return tuple((k, id(v)) for k, v in params.items() if k.split("__")[0] != last)
+def _front_key(params: Params, prefix: str) -> object:
+    """Return what shapes a candidate's features: all parameters but the regressor's."""
+    return tuple((k, id(v)) for k, v in params.items() if not k.startswith(prefix))
 
 
 def _score_and_learn(
-    team: list[Any], X: Table, y: Table, metadata: Params
-) -> tuple[list[Outcome], Any]:
+    team: list[Estimator], X: Table, y: Table, metadata: Params
+) -> tuple[list[Outcome], Table]:
     """Return what becomes of each candidate, and the weights that reached them."""
     first, weights = team[0], metadata.get("sample_weight")
     if all(map(is_bare, team)):
@@ -143,14 +136,14 @@ def _score_and_learn(
         ], weights
     if isinstance(first, StreamingPipeline):
         others = {k: value for k, value in metadata.items() if k != "sample_weight"}
-        metadata, (front, X) = (
-            final_parameters(first, weights, others),
-            transformed(first, X, y),
-        )
+        metadata = final_parameters(first, weights, others)
+        front, X, has_seen_targets = transformed(first, X, y, is_scored=True)
         finals, weights = _score_and_learn([one[-1] for one in team], X, y, metadata)
-        pairs = zip(team, finals, strict=True)
+        blind = _blind_errors(y, weights) if has_seen_targets else None
         return [
-            new and (reassembled(old, front, new[0]), new[1]) for old, new in pairs
+            new
+            and (reassembled(old, front, new[0]), new[1] if blind is None else blind)
+            for old, new in zip(team, finals, strict=True)
         ], weights
     return [_row_by_row(deepcopy(model), X, y, metadata) for model in team], weights
 
@@ -173,7 +166,14 @@ def _row_by_row(model: Estimator, X: Table, y: Table, metadata: Params) -> Outco
     return model, np.array(errors, float)
 
 
+def _blind_errors(y: Table, sample_weight: Table) -> Floats:
+    """Return the errors that stand in for those of features which have seen `y`."""
+    errors = np.asarray(y, float) - without_features(y, sample_weight)
+    return _sizes_and_weights(errors, sample_weight)[0]
+
+
 def _sizes_and_weights(y: Table, sample_weight: Table) -> tuple[Floats, Floats]:
+    """Return the mean absolute value of each row of positive weight, and its weight."""
     sizes = np.abs(np.asarray(y, float))
     sizes = sizes.reshape(len(sizes), -1).mean(axis=1)
     if sample_weight is None:

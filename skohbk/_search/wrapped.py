@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 from copy import deepcopy
+from math import prod
 from typing import Any
 
+import joblib
+import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
@@ -14,7 +17,7 @@ from .._pipeline import StreamingPipeline, reassembled
 from .._recovery import OHBKRecovery
 from .._regressor import OHBKRegressor
 from .._settings import Beta
-from .._types import Estimator, Params
+from .._types import Estimator, Params, Table
 
 
 def is_bare(estimator: Estimator) -> bool:
@@ -57,9 +60,25 @@ class Wrapped:
         """The momentum that the estimator came with."""
         return self.params[self.beta_param]
 
-    def candidates(self, betas: list[Beta], param_grid: Any) -> list[Params]:
+    @property
+    def prefix(self) -> str:
+        """What the names of the regressor's parameters begin with."""
+        return self.beta_param.removesuffix(self.beta_param.split("__")[-1])
+
+    def candidates(
+        self, betas: list[Beta], param_grid: Table, most: int
+    ) -> list[Params]:
         """Return the parameters to try: all `betas` for each point of the grid."""
-        points = list(ParameterGrid(param_grid or {}))
+        grid = ParameterGrid(param_grid or {})
+        count = len(betas) * sum(
+            prod(map(len, part.values())) for part in grid.param_grid
+        )
+        if count > most:
+            raise ValueError(
+                f"betas and param_grid make {count:,} candidates, but the limit is "
+                f"{most:,}. Use a coarser grid, or one beta if y is noisy."
+            )
+        points = list(grid)
         for name in {name for point in points for name in point}:
             if name == self.beta_param:
                 raise ValueError(f"param_grid may not hold {name!r}: pass it as betas.")
@@ -75,23 +94,29 @@ class Wrapped:
         if self.regressor is not None:
             if self.regressor.random_state is None:
                 settings["random_state"] = seed
-            prefix = self.beta_param.removesuffix("beta")
-            params = {prefix + name: value for name, value in settings.items()} | params
+            params = {
+                self.prefix + name: value for name, value in settings.items()
+            } | params
         return clone(self.estimator).set_params(**clone(params, safe=False))
 
-    def build_for_stream(self, params: Params) -> Any:
-        """Return a copy that has learned nothing, but keeps any fitted transformers."""
-        pipeline = self.estimator
-        if not isinstance(pipeline, StreamingPipeline):
-            return self.build(params)
-        final = pipeline.steps[-1][1]
-        changed = {name.split("__")[0] for name in params}
-        front = [
-            (name, clone(step, safe=False) if name in changed else deepcopy(step))
-            for name, step in pipeline.steps[:-1]
-        ]
-        twin = reassembled(pipeline, front, clone(final), is_held=False)
-        return twin.set_params(**clone(params, safe=False))
+    def build_for_stream(self, params: Params, winner: Estimator = None) -> Estimator:
+        """Return a candidate, which goes on from the `winner` if it has its features.
+
+        Otherwise it has learned nothing, but keeps any transformers that came fitted.
+        """
+        fresh = _unlearned(self.estimator, set(params)).set_params(**deepcopy(params))
+        if type(winner) is type(fresh):
+            ours = comparable_params(fresh)
+            theirs = comparable_params(winner)
+            changed = {
+                name
+                for name in ours.keys() | theirs.keys()
+                if not are_same(ours.get(name), theirs.get(name))
+            }
+            if all(name.startswith(self.prefix) for name in changed):
+                values = fresh.get_params()
+                return deepcopy(winner).set_params(**{k: values[k] for k in changed})
+        return fresh
 
     def weight_param(self) -> str:
         """Return the keyword that carries weights through `fit` to the regressor."""
@@ -106,13 +131,49 @@ class Wrapped:
         ]
         return "__".join([*steps, "sample_weight"])
 
-    def plain_values(self) -> Params:
-        """Return the parameters that can be compared from one call to the next."""
-        return {
-            name: value
-            for name, value in self.params.items()
-            if isinstance(value, int | float | str | None) and value == value
-        }
+
+def _unlearned(estimator: Estimator, changed: set[str]) -> Estimator:
+    """Return a clone, but with copies of the transformers that are not `changed`."""
+    if not isinstance(estimator, StreamingPipeline):
+        return clone(estimator)
+    *front, (last, final) = estimator.steps
+    touched = {name.split("__")[0] for name in changed}
+    front = [
+        (name, clone(step, safe=False) if name in touched else deepcopy(step))
+        for name, step in front
+    ]
+    prefix = f"{last}__"
+    inner = {name.removeprefix(prefix) for name in changed if name.startswith(prefix)}
+    return reassembled(estimator, front, _unlearned(final, inner), is_held=False)
+
+
+def comparable_params(estimator: Estimator) -> Params:
+    """Return the parameters at all depths, as values that later changes leave alone."""
+
+    def comparable(value: object) -> object:
+        if hasattr(value, "get_params"):  # whose own parameters are listed too
+            return type(value).__name__
+        if isinstance(value, list | tuple):
+            return list(map(comparable, value))
+        if isinstance(value, dict):
+            return {key: comparable(item) for key, item in value.items()}
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        # Other objects, such as functions and generators, may not survive saving.
+        is_plain = isinstance(value, int | float | str | None)
+        return value if is_plain else getattr(value, "__name__", type(value).__name__)
+
+    return {name: comparable(value) for name, value in estimator.get_params().items()}
+
+
+def are_same(first: object, second: object) -> bool:
+    """Compare parameters, which may hold arrays or NaN, or be copies of each other."""
+    try:
+        if first == second:
+            return True
+    except ValueError:
+        pass
+    return bool(joblib.hash(first) == joblib.hash(second))
 
 
 def models_in(holder: Estimator, beta: Any) -> Iterator[Model]:

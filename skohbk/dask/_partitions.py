@@ -10,6 +10,7 @@ import dask
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from dask.core import get_deps
 
 from .._data.checks import as_weights
 from .._data.sparse import require_sound
@@ -53,7 +54,7 @@ def lazy_batches(X: Table, y: Table, sample_weight: Table) -> list[LazyBatch]:
             return [dask.delayed(columns, traverse=False)] * len(X_parts)
         if name == "sample_weight" and (values is None or is_number(values)):
             return [values] * len(X_parts)
-        _require_repeatable(X, values, name)
+        _require_one_run(X, values, name)
         return _aligned(values, name, X, X_parts, may_optimise)
 
     weights = pieces(sample_weight, "sample_weight")
@@ -73,31 +74,38 @@ def _as_columns(values: Table, name: str, X: Table) -> Columns | None:
     return Columns(values)
 
 
-def _operations(values: Table, lowered: bool = False) -> dict[str, str]:
-    """Return the class of each operation behind a frame, by its unique name."""
+def _operations(values: Table) -> set[str]:
+    """Return the classes of the operations behind a frame."""
     if not (dask.is_dask_collection(values) and hasattr(type(values), "simplify")):
-        return {}
-    expression = values.expr.lower_completely() if lowered else values.expr
-    return {dask.base.tokenize(op): type(op).__name__ for op in expression.walk()}
+        return set()
+    return {type(operation).__name__ for operation in values.expr.walk()}
 
 
-def _shuffles(values: Table) -> set[str]:
-    """Return the operations that put rows in another order each time they are run."""
-    kinds = _operations(values, lowered=True).items()
-    return {name for name, kind in kinds if "P2P" in kind or "DiskShuffle" in kind}
+def _shuffles(values: Table) -> set[object]:
+    """Return the tasks that collect rows in whatever order those happen to arrive.
+
+    Each waits at a barrier. The graph shows that for arrays too, which have forgotten
+    the frame that they came from. A rechunk puts its pieces back in order.
+    """
+    graph = dict(values.__dask_graph__()) if dask.is_dask_collection(values) else {}
+    barriers = [key for key in graph if "barrier" in str(key)]
+    waiting = get_deps(graph)[1] if barriers else {}
+    return {
+        task for key in barriers for task in waiting[key] if "rechunk" not in str(task)
+    }
 
 
-def _require_repeatable(X: Table, values: Table, name: str) -> None:
+def _require_one_run(X: Table, values: Table, name: str) -> None:
+    """Refuse values that do not share every shuffle with `X`, in the one graph."""
     if _shuffles(X) == _shuffles(values):
         return
     message = (
         f"X and {name} do not come from the same run of a shuffle, merge or sort, "
         f"which orders the rows anew each time. {_ADVICE.format(name=name)}"
     )
-    kinds = {*_operations(X).values(), *_operations(values).values()}
-    if not kinds & {"SortValues", "SetIndex"}:
+    if not (_operations(X) | _operations(values)) & {"SortValues", "SetIndex"}:
         raise ValueError(message)
-    warnings.warn(f"{message} They pair up only if the keys are unique.", stacklevel=4)
+    warnings.warn(f"{message} They pair up only if the keys are unique.", stacklevel=5)
 
 
 def partitions(values: Table, name: str, may_optimise: bool) -> list[Any]:
@@ -106,7 +114,7 @@ def partitions(values: Table, name: str, may_optimise: bool) -> list[Any]:
         raise TypeError(
             f"{name} must be a Dask array or DataFrame, got {type(values).__name__}."
         )
-    if may_optimise and any("Parquet" in kind for kind in _operations(values).values()):
+    if may_optimise and any("Parquet" in kind for kind in _operations(values)):
         values = values.simplify()  # so that only the columns in use are read
     # Optimising further could merge a frame's partitions, and differently for X and y.
     pieces = values.to_delayed(optimize_graph=False)

@@ -1,0 +1,96 @@
+"""Turn a summary back into a few rows, by Cholesky's method with pivoting."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
+
+from .._types import EPS, SMALLEST_SQUARE, Floats, Indices
+from .summary import MEAN, SQUARES, Summary
+
+# A feature depends on the others if they explain all but this share of its squares,
+# which is what adding up the products rounds away: a base, and more for each row.
+_RANK_TOLERANCE = 256 * EPS
+_TOLERANCE_PER_ROOT_ROW = 8 * EPS
+_JITTER = 4 * EPS  # of a value, relative to its mean: what rounding the input explains
+_SINGLE_JITTER = 1e-7
+_FAINT = 100.0  # times the floor: a pivot this short is barely there
+_PARTNER = 0.1  # of a dependent feature's length: what another must supply to be named
+
+
+class Root(NamedTuple):
+    """As few rows as have the summary's centred products, in the features' `order`.
+
+    They are upper triangular, with the targets' columns last.
+    """
+
+    rows: Floats
+    order: Indices
+    floor: Floats  # for each feature, the length that rounding alone explains
+
+
+def square_root(summary: Summary, idle: Sequence[int] = ()) -> Root:
+    """Factorise X'X, without what rounding has made of dependent or `idle` columns."""
+    n = summary.n_features
+    squares = summary.moments[SQUARES, :n]
+    jitter = summary.weight * (_JITTER * summary.moments[MEAN, :n]) ** 2
+    floor = np.sqrt(_tolerance(summary) * squares + jitter + SMALLEST_SQUARE * EPS)
+    units = np.where(squares > floor**2, 1 / floor, 0.0)  # constant columns count as 0
+    units[list(idle)] = 0.0
+    scaled = summary.products[:n] * units * units[:, None]
+    factor, order, rank, _ = dpstrf(scaled, tol=1.0, lower=True)
+    order = order - 1
+    features = np.tril(factor)[:, :rank].T * floor[order]
+    targets = solve_upper(features[:, :rank], summary.products[n:, order[:rank]].T, "T")
+    return Root(np.hstack([features, targets]), order, floor[order])
+
+
+def _tolerance(summary: Summary) -> float:
+    return _RANK_TOLERANCE + _TOLERANCE_PER_ROOT_ROW * summary.rows**0.5
+
+
+def unresolved(root: Root, summary: Summary, misfit: Floats, alpha: float) -> list[int]:
+    """Return the features that seem to depend on each other, but do not quite.
+
+    What tells them apart is squared in X'X, and lost. It is not squared in X'y, which
+    then differs by more than rounding from what exact dependence would give.
+    """
+    rows, order, floor = root
+    rank = len(rows)
+    n = len(order)
+    columns = np.append(order, np.arange(n, rows.shape[1]))
+    mean, _, squares, _ = summary.moments[:, columns]
+    lengths = np.sqrt(squares)
+    jitter = _SINGLE_JITTER if summary.is_single else _JITTER
+    jitters = jitter * np.hypot(lengths, summary.weight**0.5 * mean)
+    # Each other column, dependent or target, as a combination of the independent ones.
+    shares = abs(solve_upper(rows[:, :rank], rows[:, rank:]))
+    reach, target_reach = np.split(lengths[rank:] + lengths[:rank] @ shares, [n - rank])
+    shares = shares[:, : n - rank]
+    # Rounding comes from the sums, and from the input, which meets the residuals.
+    doubt = _tolerance(summary) / 64 * np.outer(target_reach, reach)
+    doubt += np.outer(np.sqrt(abs(misfit)), jitters[rank:n] + jitters[:rank] @ shares)
+    gaps = summary.products[n:, order[rank:]] - rows[:, n:].T @ rows[:, rank:n]
+    is_lost = (abs(gaps) > doubt).any(axis=0)
+    # Exact dependence leaves a gap above the floor. Powers shade down to it.
+    is_faint = rows.diagonal() < _FAINT * floor[:rank]
+    is_lost |= (abs(rows[is_faint, rank:n]) > floor[rank:] / 2).any(axis=0)
+    # A penalty that dwarfs a difference would leave nothing of it anyway.
+    is_lost &= rows[:, rank:n].any(axis=0) & (alpha < 100 * floor[rank:] ** 2)
+    supplied = shares * lengths[:rank, None]
+    is_partner = (supplied > _PARTNER * lengths[rank:n])[:, is_lost].any(axis=1)
+    return sorted(order[np.append(is_partner, is_lost)].tolist())
+
+
+def stacked_root(upper: Floats, lower: Floats) -> Floats:
+    """Return a triangle that has the same cross-products as two sets of rows."""
+    return np.asarray(np.linalg.qr(np.vstack([upper, lower]), "r"))
+
+
+def solve_upper(triangle: Floats, sides: Floats, trans: str = "N") -> Floats:
+    """Solve an upper triangular system, or its transpose."""
+    if not triangle.size:  # older SciPy refuses
+        return sides
+    return solve_triangular(triangle, sides, trans, check_finite=False)

@@ -51,6 +51,17 @@ class RangeError(ValueError):
         )
 
 
+class NoSummaryError(ValueError, AttributeError):
+    """A model lacks the summary. As with ``NotFittedError``, ``hasattr`` says False."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} needs the summary of all the rows, and this model has "
+            'none. Learn from the first row on with solver="exact", which keeps one '
+            "for up to 4,096 features, and do not assign to coef_ or intercept_."
+        )
+
+
 def require_intact(holds: object, what: str) -> None:
     """Refuse a saved model that could send a kernel outside its arrays."""
     if not holds:

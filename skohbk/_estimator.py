@@ -194,7 +194,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """
         with turn_to_write(self):
             out = self._learn(X, y, sample_weight, predict=True)
-            return _by_row(out, fitted_model(self))
+            return by_row(out, fitted_model(self))
 
     def _learn(
         self,
@@ -254,7 +254,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 return model.settings.as_measured(out)
         rows = checks.as_rows(X)
         model.schema.check_features(self, X, rows)
-        return _by_row(model.predict(rows), model)
+        return by_row(model.predict(rows), model)
 
     @property
     def coef_(self) -> Floats:
@@ -282,9 +282,9 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def _restart(self, coef: Table, intercept: Table) -> None:
         old = fitted_model(self)
         origins = _origins(old.schema, old.settings, coef, intercept, "_")
+        model = Model.start(old.schema, old.settings, origins=origins, summarise=False)
         if old.exact and old.settings.exact is True:
             warn_of_missing_summary()
-        model = Model.start(old.schema, old.settings, origins=origins, summarise=False)
         model.count_rows(old.rows)
         install(self, model, self.n_iter_)
 
@@ -355,6 +355,7 @@ def check_batch(
     settings = settings_of(estimator)
     batch, schema = checks.as_batch(X, y, sample_weight)
     settings.require_suited(batch.rows.sparse)
+    settings.require_alphas_for(schema.n_targets)
     model = estimator._model
     if model and continues and schema != model.schema:
         model.schema.check_features(estimator, X, batch.rows)
@@ -389,7 +390,8 @@ def per_target(values: list[Any], model: Model) -> Any:
     return np.array(values) if model.schema.target_shape else values[0]
 
 
-def _by_row(predictions: Floats, model: Model) -> Floats:
+def by_row(predictions: Floats, model: Model) -> Floats:
+    """Turn a row for each target into the shape of y."""
     return predictions.T if model.schema.target_shape else predictions[0]
 
 

@@ -17,10 +17,11 @@ from ._choice import Lineup
 from ._data.block import NO_VALUES, Block
 from ._data.checks import Schema
 from ._data.rows import Batch, Rows
-from ._errors import DivergenceError, RangeError, diverging
+from ._errors import DivergenceError, NoSummaryError, RangeError, diverging
 from ._learners.base import ERROR, PREDICTION, Learner, Logs, Undo
 from ._learners.exact import Exact
 from ._learners.heavy_ball import HeavyBall
+from ._learners.huber import Holdback
 from ._learners.recovery import Recovery
 from ._learners.scaled import Scaled
 from ._learners.stepper import Stepper
@@ -54,6 +55,7 @@ class Model:
         self.rows = 0  # of positive weight, counted again in each sweep
         self.next_review: float = _choice.next_review(0, self.unknowns)
         self.pinned: dict[int, Answer] = {}  # what `fit` found, until the next row
+        self.held = Holdback() if settings.loss == "huber" else None
         self.is_shared = False  # whether its learners are another model's too
         self._answers: list[Answer] | None = None
         self._undos: Sequence[Undo] = ()  # of the call that is under way
@@ -154,17 +156,16 @@ class Model:
 
     def configured(self, settings: Settings) -> Self:
         """Return a copy with these settings, which keeps what has been learned."""
-        model = self.copy()
         if settings == self.settings:
-            return model
+            return self.copy()
+        model = self.settled()
+        model.held = (model.held or Holdback()) if settings.loss == "huber" else None
         answers = model.answers()
         has_summary = settings.keeps_summary(self.schema.n_features)
         has_summary &= self.exact is not None
-        if settings.exact is True and not (self.exact or self.settings.exact is True):
-            warn_of_missing_summary()
-        moments = (
-            self.exact.summary.feature_moments() if self.exact and self.rows else None
-        )
+        moments = None
+        if model.exact and model.rows:
+            moments = model.exact.summary.feature_moments()
         *optional, last = _choice.solvers_for(settings, has_summary)
         model.settings = settings
         model.pinned = {}
@@ -181,11 +182,26 @@ class Model:
         model.set_lineups(lineups)
         for learner in model.learners:
             learner.configure(settings)
+        if settings.exact is True and not (self.exact or self.settings.exact is True):
+            warn_of_missing_summary()
         return model
+
+    def settled(self) -> Self:
+        """Return a copy that has learned the rows which Huber's loss holds back."""
+        model = self.copy()
+        model._release()
+        return model
+
+    def summarised(self, purpose: str) -> Exact:
+        """Return an exact learner of all the rows, to be read under the lock."""
+        exact = self.settled().exact if self.held else self.exact
+        if not exact:
+            raise NoSummaryError(purpose)
+        return exact
 
     def with_later_rows(self, summary: Summary) -> Self:
         """Return a copy whose exact learner goes on with the rows of a summary."""
-        model = self.copy()
+        model = self.settled()
         model.drop_steps_where(lambda target: True)  # they have not seen those rows
         assert model.exact
         model.exact.add_summary(summary)
@@ -202,6 +218,8 @@ class Model:
         return answers
 
     def _choose(self, columns: Columns) -> list[Answer]:
+        if self.held and self.held.batch:
+            return self.settled()._choose(columns)
         answers = []
         for target, lineup in enumerate(self.lineups):
             if target in self.pinned:
@@ -229,7 +247,7 @@ class Model:
         A few sparse rows cost O(non-zeros).
         """
         columns = rows.columns()
-        if columns is ALL or self._answers or self.exact:
+        if columns is ALL or self._answers or self.exact or self.held:
             answers = self.answers()
         else:
             with self.lock:
@@ -237,6 +255,11 @@ class Model:
             rows = rows.one_column_each()
         products = rows.predict([answer.linear for answer in answers], order)
         return self.settings.as_measured(products)
+
+    def _predict_now(self, rows: Rows, order: Indices | None = None) -> Floats:
+        """Do `predict` in the middle of a call, of which readers know nothing yet."""
+        models = [answer.linear for answer in self._choose(ALL)]
+        return self.settings.as_measured(rows.predict(models, order))
 
     def atomically(
         self, learn: Callable[[], object], n_rows: int, columns: Columns = ALL
@@ -246,7 +269,8 @@ class Model:
         Meanwhile, readers get the earlier answers if those are at hand, or else wait.
         """
         with self.lock:
-            columns = ALL if self.exact else columns  # it makes the rows dense
+            if self.exact or self.held:  # one makes rows dense, and one adds to them
+                columns = ALL
             undos = [one.checkpoint(columns, n_rows) for one in self.learners]
             undos.append(partial(vars(self).update, vars(self).copy()))
             try:
@@ -264,7 +288,11 @@ class Model:
     def learn_few(self, X: Floats, y: Floats) -> None:
         """Learn a few dense rows of one target that need no conversion, or nothing."""
         exact = self.exact
-        if exact and len(y) == len(self.learners) == 1 and not self.pinned:
+        if (
+            exact
+            and len(y) == len(self.learners) == 1
+            and not (self.pinned or self.held)
+        ):
             with self.lock:
                 other_rows = self.rows - exact.summary.rows
                 self._answers = None
@@ -316,10 +344,7 @@ class Model:
         start = 0
         for rows in stretches:
             if rows is not None and not batch.weights[rows[0]]:  # type: ignore[index]
-                models = [answer.linear for answer in self._choose(ALL)]
-                out[:, rows] = self.settings.as_measured(
-                    batch.rows.predict(models, rows)
-                )
+                out[:, rows] = self._predict_now(batch.rows, rows)
                 start += rows.size
                 continue
             for block in self.blocks(batch, rows):
@@ -345,6 +370,8 @@ class Model:
 
         The learners in `logs` have learned these rows already. The others are added.
         """
+        if self.held:
+            return self._hold(block, predict)
         for learner in self.learners:
             if learner not in logs:
                 try:
@@ -357,6 +384,34 @@ class Model:
         if self.rows == self.next_review:
             self.review()
         return predictions
+
+    def _hold(self, block: Block, predict: bool) -> list[Floats]:
+        """Do `step` for Huber's loss."""
+        if not (np.isfinite(block.values).all() and np.isfinite(block.targets).all()):
+            raise RangeError
+        n_features = self.schema.n_features
+        predictions = []
+        while self.held and len(block.targets):
+            room = self.held.room(self.rows, n_features if self.exact else 0)
+            size = min(1 if predict else room, len(block.targets))
+            piece = block.cut(0, size)
+            block = block.cut(size, len(block.targets))
+            batch = Batch.of(piece, n_features)
+            if predict:
+                predictions.append(self._predict_now(batch.rows))
+            self.held = self.held.joined(batch)
+            self.rows += size
+            self.pinned = {}
+            if size == room:
+                self._release()
+        for learner in self.learners:  # refuse now what could not be learned later
+            learner.copy().learn(piece)
+        return list(np.hstack(predictions)) if predict else []
+
+    def _release(self) -> None:
+        if self.held:
+            learners = [[*lineup.learners.values()][-1] for lineup in self.lineups]
+            self.held = self.held.taught(learners, self.settings)
 
     def review(self) -> None:
         """Judge the learners."""

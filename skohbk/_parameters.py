@@ -1,14 +1,15 @@
 """Checks on constructor parameters."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from math import inf
 from numbers import Integral, Real
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard, get_args
 
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._settings import Beta, RecoverySettings, Settings, Switch
+from ._settings import Alpha, Beta, Loss, RecoverySettings, Settings, Switch
 from ._types import Estimator, Floats, Params, Seed, Table
 
 
@@ -41,9 +42,20 @@ def _is_seed(value: object) -> bool:
     return is_generator or (is_count(value, 0) and value < 2**32)
 
 
-def _are_betas(value: Table) -> bool:
+def _is_list_of(test: Callable[[object], bool], value: Table) -> bool:
     is_list = isinstance(value, Collection) and getattr(value, "ndim", 1) == 1
-    return is_list and len(value) > 0 and all(map(_BETA.allows, value))
+    return is_list and len(value) > 0 and all(map(test, value))
+
+
+def as_alpha(value: Table) -> Alpha | None:
+    """Return a penalty in the form that compares with ==, or None if it is not one."""
+    if isinstance(value, str):
+        return "auto" if value == "auto" else None
+    values = [value] if is_number(value) else value
+    if not _is_list_of(is_size, values):
+        return None
+    alphas = tuple(map(float, values))
+    return alphas if len(alphas) > 1 else alphas[0]
 
 
 def _limits(bounds: Table) -> tuple[Floats, Floats]:
@@ -106,7 +118,12 @@ _REGRESSOR = _STEPPING | {
     "precondition": _SWITCH,
     "average": _SWITCH,
     "exact": _SWITCH,
-    "alpha": _SIZE,
+    "alpha": _Rule(
+        'a finite number >= 0, one for each target, or "auto"',
+        lambda v: as_alpha(v) is not None,
+    ),
+    "loss": _Rule('"squared_error" or "huber"', lambda v: False, get_args(Loss)),
+    "epsilon": _Rule("a finite number >= 1", lambda v: is_number(v) and 1 <= v < inf),
     "halflife": _HALFLIFE,
 }
 _RECOVERY = _STEPPING | {
@@ -124,7 +141,9 @@ _RECOVERY = _STEPPING | {
 }
 _SEARCH = _COMMON | {
     "betas": _Rule(
-        'a sequence of numbers in [0, 1) or "adaptive"', _are_betas, (None,)
+        'a sequence of numbers in [0, 1) or "adaptive"',
+        partial(_is_list_of, _BETA.allows),
+        (None,),
     ),
     "budget": _Rule('an int >= 1 or "auto"', is_count, ("auto",)),
     "halflife": _Rule('a number >= 1 or "auto"', _HALFLIFE.test, ("auto",)),
@@ -186,7 +205,22 @@ def regressor_settings(estimator: Estimator) -> Settings:
             f'solver="{solver}" contradicts {" and ".join(clashes)}. Leave one of them '
             "at its default."
         )
-    return Settings(**_fields(Settings, values | switches))
+    values |= switches
+    values["alpha"] = as_alpha(values["alpha"])
+    if values["alpha"] == "auto":
+        if not values["exact"]:
+            raise ValueError(
+                'alpha="auto" needs the summary, which these settings do not keep. Use '
+                'solver="exact", or a number for alpha.'
+            )
+        values["exact"] = True
+    can_clip = values["precondition"] or values["average"] or values["exact"] is True
+    if values["loss"] == "huber" and not can_clip:
+        raise ValueError(
+            'loss="huber" needs solver="auto", "exact" or "scaled". OHBKRecovery with '
+            "a quantile is the paper's step for corrupted targets."
+        )
+    return Settings(**_fields(Settings, values))
 
 
 def recovery_settings(estimator: Estimator) -> RecoverySettings:

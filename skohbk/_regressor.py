@@ -1,26 +1,33 @@
 """OHBKRegressor: least squares on a stream."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 
 from ._batch.sweeps import Shuffle
 from ._choice import is_averaged, is_preconditioned
+from ._data.checks import as_rows
 from ._estimator import (
     StreamingLinearModel,
+    by_row,
     fitted_model,
     install,
     model_of,
     per_target,
+    settings_of,
     turn_to_write,
 )
-from ._parameters import is_size, regressor_settings
+from ._learners.error_bars import ErrorBars
+from ._learners.square_root import coreset
+from ._merging import merged
+from ._model import Model
+from ._parameters import as_alpha, regressor_settings
 from ._saving import estimators as migrations
-from ._settings import Beta, Settings, Switch
-from ._types import Flags, Seed, Solver
+from ._settings import Beta, Loss, Settings, Switch
+from ._types import Flags, Floats, Seed, Solver, Table
 
 
 class OHBKRegressor(StreamingLinearModel):
@@ -32,40 +39,48 @@ class OHBKRegressor(StreamingLinearModel):
         x = x + v
 
     That is NLMS, or ART, with momentum. It needs O(n_features) memory and no learning
-    rate. On noise or on badly scaled columns it stops making progress, and safeguards
-    take over. Up to 256 features, a features x features summary of the rows gives exact
-    least squares. Beyond, the step is scaled and averaged, and tends to least squares.
-    With ``precondition=False, average=False, fit_intercept=False`` this is Algorithm 1
-    of [1]_ on any data.
+    rate. It cannot cope with noise or with badly scaled columns, so by default two other
+    solvers stand by. With ``solver="ohbk", fit_intercept=False`` this is Algorithm 1 of
+    [1]_ on any data.
 
     Parameters
     ----------
     beta : float in [0, 1) or "adaptive", default=0.3
-        Momentum. 0 is plain Kaczmarz, which is fastest on uncorrelated rows; 0.4 to
-        0.5 suits rows that point much the same way; more usually diverges.
-        "adaptive" takes the error-minimising momentum at each step (dense input only).
+        Momentum, of the paper's step alone. 0 is plain Kaczmarz, which is fastest on
+        uncorrelated rows; 0.4 to 0.5 suits rows that point much the same way; more
+        usually diverges. "adaptive" takes the best momentum at each step (dense only).
+    solver : {"auto", "ohbk", "exact", "scaled"}, default="auto"
+        "ohbk" is the step above. "exact" is least squares from a summary of the rows,
+        X'X and X'y, for up to 4,096 features. "scaled" centres and scales the columns,
+        and averages its steps, which tends to least squares in O(n_features) memory.
+        "auto" is "ohbk" while that works; and else "exact" up to 256 features, and
+        "scaled" beyond.
     relaxation : float in (0, 2), default=1.0
         Share of the full projection to take.
     fit_intercept : bool, default=True
         Whether to learn an intercept, as the coefficient of a column of ones.
     precondition : bool or "auto", default="auto"
-        Whether to centre and scale the columns online. `coef_` stays in the units of
-        the data. "auto" engages when the plain step stalls.
+        Whether steps may be centred and scaled. This and the next two are finer
+        switches behind `solver`, which they must not contradict.
     average : bool or "auto", default="auto"
-        Whether to shorten the step and report an average of the iterates, which noisy
-        targets need. "auto" engages on a stall, and lets go if the residual vanishes.
+        Whether steps may be averaged. With both False, the solver is "ohbk".
     exact : bool or "auto", default="auto"
-        Whether to keep the summary, with which row order does not matter. "auto" keeps
-        it up to 256 features, unless `precondition` or `average` is False, and uses it
-        wherever the paper's step is not solving the problem. True always uses it, and
-        takes up to 4,096 features. False keeps to O(n_features).
-    alpha : float, default=0.0
-        Ridge penalty, as in ``Ridge``. With the summary, setting it takes effect at
-        once. Without, `partial_fit` only adds it to each row's squared norm, as NLMS
-        does with its epsilon.
+        Whether to keep the summary. "auto" does up to 256 features, unless
+        `precondition` or `average` is False.
+    alpha : float, array-like of shape (n_targets,) or "auto", default=0.0
+        Ridge penalty, as in ``Ridge``. "auto" chooses it from the summary, as
+        ``BayesianRidge`` would, and implies ``solver="exact"``. With the summary,
+        setting it takes effect at once. With ``solver="ohbk"``, `partial_fit` only adds
+        it to each row's squared norm, as NLMS does with its epsilon.
     halflife : float, optional
         A row's weight halves after this many later rows: exactly with the summary, and
-        roughly without, where it takes the place of averaging.
+        roughly without.
+    loss : {"squared_error", "huber"}, default="squared_error"
+        "huber" limits the pull of wrong targets. On a stream the model, and so a saved
+        copy of it, then holds up to 4,096 of the latest rows, or four for each feature
+        of a summary if that is more.
+    epsilon : float >= 1, default=1.35
+        Where Huber's loss turns linear, in robust standard deviations of the residuals.
     max_iter : int, default=1000
         Most sweeps over the data in `fit`.
     tol : float or None, default=1e-6
@@ -74,7 +89,7 @@ class OHBKRegressor(StreamingLinearModel):
         exactly `max_iter` row-by-row sweeps, with no warning.
     shuffle : bool or "norm", default=True
         Row order in `fit`: as given, reshuffled each sweep, or drawn in proportion to
-        the weighted squared norms (reshuffled once a safeguard has engaged).
+        the weighted squared norms (for the paper's step alone).
     random_state : int, RandomState, Generator or None, default=None
         Seeds the row order in `fit`.
     warm_start : bool, default=False
@@ -89,12 +104,18 @@ class OHBKRegressor(StreamingLinearModel):
         ones, without a summary.
     intercept_ : float or ndarray of shape (n_targets,)
         The intercept; zero if not `fit_intercept`. It can be assigned likewise.
+    coef_std_, intercept_std_ : ndarray or float, shaped as `coef_` and `intercept_`
+        Their standard errors, which need the summary. With a penalty, they are the
+        posterior's. They are infinite while the rows are too few to show the noise.
+    alpha_ : float or ndarray of shape (n_targets,)
+        The penalty in use.
+    solver_ : str or ndarray of shape (n_targets,)
+        The solver whose answer `coef_` now is.
     exact_ : bool or ndarray of shape (n_targets,)
-        Whether `coef_` is now the summary's solution.
-    preconditioned_ : bool or ndarray of shape (n_targets,)
-        Whether steps are now preconditioned.
-    averaged_ : bool or ndarray of shape (n_targets,)
-        Whether the iterates are now averaged. That is `coef_`, unless `exact_`.
+        Whether that is "exact".
+    preconditioned_, averaged_ : bool or ndarray of shape (n_targets,)
+        Whether the paper's step has given way to a solver that ignores the columns'
+        scales, and to one that averages noise out.
     n_iter_ : int
         Sweeps made by the last call: 1 for `partial_fit`.
     n_samples_seen_ : int
@@ -137,8 +158,10 @@ class OHBKRegressor(StreamingLinearModel):
         precondition: Switch = "auto",
         average: Switch = "auto",
         exact: Switch = "auto",
-        alpha: float = 0.0,
+        alpha: ArrayLike | Literal["auto"] = 0.0,
         halflife: float | None = None,
+        loss: Loss = "squared_error",
+        epsilon: float = 1.35,
         max_iter: int = 1000,
         tol: float | None = 1e-6,
         shuffle: Shuffle = True,
@@ -155,6 +178,8 @@ class OHBKRegressor(StreamingLinearModel):
         self.exact = exact
         self.alpha = alpha
         self.halflife = halflife
+        self.loss = loss
+        self.epsilon = epsilon
         self.max_iter = max_iter
         self.tol = tol
         self.shuffle = shuffle
@@ -167,11 +192,129 @@ class OHBKRegressor(StreamingLinearModel):
 
     def _advice(self) -> list[str]:
         options = super()._advice()
-        if not self.alpha:
+        if not as_alpha(self.alpha):
             options.insert(0, "alpha > 0 if there are many rare or similar features")
         if self.solver == "ohbk" or not (self.precondition or self.average):
             options.append('solver="auto" if y is noisy or the columns differ in scale')
         return options
+
+    def predict(self, X: Table, return_std: bool = False) -> Table:
+        """Return ``X @ coef_.T + intercept_``.
+
+        Parameters
+        ----------
+        X : array-like, data frame or sparse matrix of shape (n_samples, n_features)
+            The rows.
+        return_std : bool, default=False
+            Whether to return `y_std` too, which needs the summary.
+
+        Returns
+        -------
+        y : ndarray of shape (n_samples,) or (n_samples, n_targets)
+            The predictions, in double precision.
+        y_std : ndarray of the same shape
+            The standard deviation of a new target of weight 1 about its prediction: the
+            noise, and the uncertainty of the fit.
+
+        Examples
+        --------
+        >>> from skohbk import OHBKRegressor
+        >>> model = OHBKRegressor().partial_fit([[0], [1], [2], [3]], [0, 2, 2, 4])
+        >>> y, y_std = model.predict([[1.5], [9.0]], return_std=True)
+        >>> y.round(2), y_std.round(2)
+        (array([ 2., 11.]), array([0.71, 2.24]))
+        """
+        if not return_std:
+            return super().predict(X)
+        with turn_to_write(self):  # so that both belong to the same rows
+            y = super().predict(X)
+            model = fitted_model(self)
+            bars = _error_bars(model, "return_std=True")
+        return y, by_row(np.array([one.of_targets(as_rows(X)) for one in bars]), model)
+
+    def merge(self, other: "OHBKRegressor") -> Self:
+        """Add the rows that another model has learned, as if they had come next.
+
+        Parameters
+        ----------
+        other : OHBKRegressor
+            It is left as it is. Both models need a summary, though this one may be
+            unfitted, and they must agree in their columns, `fit_intercept`, `halflife`,
+            `loss` and `epsilon`. This model's `alpha` applies.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+
+        Examples
+        --------
+        >>> from skohbk import OHBKRegressor
+        >>> here = OHBKRegressor().fit([[0], [1]], [0, 2])
+        >>> there = OHBKRegressor().fit([[2], [3]], [2, 4])
+        >>> here.merge(there).coef_.round(6)
+        array([1.2])
+        """
+        if not isinstance(other, OHBKRegressor):
+            raise TypeError(f"merge takes an OHBKRegressor, but got {other!r}.")
+        with turn_to_write(self):
+            settings = settings_of(self)
+            return install(self, merged(model_of(self), fitted_model(other), settings))
+
+    def coreset(self) -> tuple[Floats, Floats, Floats]:
+        """Return a few weighted rows on which least squares is as on all the rows.
+
+        ``Lasso``, ``ElasticNet``, ``Ridge`` and ``LinearRegression`` give on these what
+        they would on the whole stream. The rows are made up from the summary.
+
+        Returns
+        -------
+        X : ndarray of shape (n_rows, n_features)
+            At most ``2 * (n_features + 1)`` rows.
+        y : ndarray of shape (n_rows,) or (n_rows, n_targets)
+            Their targets.
+        sample_weight : ndarray of shape (n_rows,)
+            Their weights, which add up to those of the stream.
+
+        Examples
+        --------
+        >>> from sklearn.linear_model import Lasso
+        >>> from skohbk import OHBKRegressor
+        >>> from skohbk.datasets import stream_gaussian
+        >>> model = OHBKRegressor()
+        >>> for X, y in stream_gaussian([2, 0, 0], 5000, random_state=0):
+        ...     model = model.partial_fit(X, y)
+        >>> abs(Lasso(0.1).fit(*model.coreset()).coef_).round(1)
+        array([1.9, 0. , 0. ])
+        """
+        model = fitted_model(self)
+        with model.lock:
+            X, Y, weights = coreset(model.summarised("coreset").summary)
+        return X, by_row(Y.T, model), weights
+
+    @property
+    def alpha_(self) -> float | Floats:
+        """The ridge penalty behind `coef_`."""
+        model = fitted_model(self)
+        if model.settings.alpha == "auto":
+            with model.lock:
+                return per_target(model.summarised("alpha_").alphas(), model)
+        targets = range(model.schema.n_targets)
+        return per_target(list(map(model.settings.alpha_of, targets)), model)
+
+    @property
+    def coef_std_(self) -> Floats:
+        """The standard errors of `coef_`."""
+        model = fitted_model(self)
+        bars = _error_bars(model, "coef_std_")
+        return per_target([one.of_coef() for one in bars], model)
+
+    @property
+    def intercept_std_(self) -> float | Floats:
+        """The standard error of `intercept_`."""
+        model = fitted_model(self)
+        bars = _error_bars(model, "intercept_std_")
+        return per_target([one.of_intercept() for one in bars], model)
 
     @property
     def solver_(self) -> Solver | NDArray[np.str_]:
@@ -201,14 +344,24 @@ class OHBKRegressor(StreamingLinearModel):
 
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)
-        if name == "alpha" and model_of(self) and is_size(value):
+        if (
+            name == "alpha"
+            and model_of(self)
+            and (alpha := as_alpha(value)) is not None
+        ):
             with turn_to_write(self):  # a summary answers for any alpha, without rows
                 model = fitted_model(self)
-                if model.exact and value != model.settings.alpha:
-                    settings = replace(model.settings, alpha=float(self.alpha))
+                is_suited = np.size(alpha) in (1, model.schema.n_targets)
+                if model.exact and is_suited and alpha != model.settings.alpha:
+                    settings = replace(model.settings, alpha=alpha)
                     install(self, model.configured(settings), self.n_iter_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = not isinstance(self.beta, str)
         return tags
+
+
+def _error_bars(model: Model, purpose: str) -> list[ErrorBars]:
+    with model.lock:
+        return model.summarised(purpose).error_bars()

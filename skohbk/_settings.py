@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from ._errors import NoSummaryError
 from ._types import Floats
 
 Switch = bool | Literal["auto"]
 Beta = float | Literal["adaptive"]
+Alpha = float | tuple[float, ...] | Literal["auto"]
+Loss = Literal["squared_error", "huber"]
 
 # Up to this width a summary costs about what scaling the rows for SGD does.
 AUTO_EXACT_FEATURES = 256
@@ -24,8 +27,16 @@ class Settings:
     precondition: Switch = False
     average: Switch = False
     exact: Switch = "auto"
-    alpha: float = 0.0
+    alpha: Alpha = 0.0
     halflife: float | None = None
+    loss: Loss = "squared_error"
+    epsilon: float = 1.35
+
+    def alpha_of(self, target: int) -> float:
+        """Return a target's penalty, where no summary is there to choose it."""
+        if self.alpha == "auto":
+            raise NoSummaryError('alpha="auto"')
+        return self.alpha[target] if isinstance(self.alpha, tuple) else self.alpha
 
     def keeps_summary(self, n_features: int) -> bool:
         """Tell whether a model of this width is to have the exact learner."""
@@ -35,7 +46,8 @@ class Settings:
         if self.exact and n_features > MOST_EXACT_FEATURES:
             raise ValueError(
                 f"The exact solver takes up to {MOST_EXACT_FEATURES} features, but X "
-                f'has {n_features}: its memory is their square. Use solver="auto".'
+                f'has {n_features}: its memory is their square. Use solver="auto", '
+                "with a number for alpha."
             )
         return self.exact
 
@@ -47,6 +59,13 @@ class Settings:
                 "cost O(n_features). Use a number for beta, or pass dense rows."
             )
 
+    def require_alphas_for(self, n_targets: int) -> None:
+        """Refuse an array of penalties of another length."""
+        if isinstance(self.alpha, tuple) and len(self.alpha) != n_targets:
+            raise ValueError(
+                f"alpha has {len(self.alpha)} penalties, but y has {n_targets} targets."
+            )
+
     def as_measured(self, products: Floats) -> Floats:
         """Return the targets of rows that have these products with the signal."""
         return products
@@ -54,7 +73,7 @@ class Settings:
     @property
     def is_regularised(self) -> bool:
         """Whether the goal differs from a plain fit to all the rows."""
-        return bool(self.alpha or self.halflife)
+        return bool(self.alpha or self.halflife) or self.loss == "huber"
 
     @property
     def is_reckless(self) -> bool:

@@ -70,6 +70,13 @@ def cases():
         recovery = skohbk.OHBKRecovery(quantile=0.9, l1=0.1, bounds=(-5, np.ones(4)))
         yield "plain, recovery", recovery, *clean, 15
         yield from cases_since_format_2(X, y, wide, wide_y)
+    if hasattr(OHBKRegressor, "merge"):
+        yield "scaled", OHBKRegressor(solver="scaled"), X, y, 400
+        yield "chosen penalty", OHBKRegressor(alpha="auto"), X, y, 400
+        yield "two penalties", OHBKRegressor(alpha=[1, 9]), X[:, 1:], X[:, :2], 400
+        yield "huber", OHBKRegressor(loss="huber"), X, y, 400
+        yield "huber, sparse", OHBKRegressor(loss="huber"), wide, wide_y, 2000
+        yield "fitted, huber", OHBKRegressor(loss="huber"), X, y, 400
 
 
 def cases_since_format_2(X, y, wide, wide_y):

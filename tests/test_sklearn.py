@@ -20,6 +20,8 @@ def expected_failures(estimator):
         OHBKRegressor(),
         OHBKRegressor("adaptive", precondition=True, average=True),
         OHBKRegressor(alpha=0.1, halflife=500),
+        OHBKRegressor(alpha="auto"),
+        OHBKRegressor(loss="huber"),
         OHBKRecovery(max_iter=50, tol=None),
         OHBKRecovery(quantile=0.9, l1=0.1, bounds=(-9, 9), max_iter=50, tol=None),
         MomentumSearchCV(betas=[0.0, 0.3], cv=2, budget=2),

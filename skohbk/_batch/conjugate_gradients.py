@@ -92,10 +92,11 @@ class Descent:
         self._settings = settings
         self._unit = unit
         self._tol = max(tol, _LEAST_TOL)
-        self._small_enough = 0.0 if settings.alpha else small_enough / unit
-        self._metric = self._scaled_metric = _metric(moments, settings.alpha)
+        self._alpha = alpha = settings.alpha_of(target)
+        self._small_enough = 0.0 if alpha else small_enough / unit
+        self._metric = self._scaled_metric = _metric(moments, alpha)
         # Scaled steps leave the span of the rows, and so miss the least norm.
-        is_unique = settings.alpha or settings.precondition is True
+        is_unique = alpha or settings.precondition is True
         is_tall = moments.rows > moments.mean.size
         if not (is_unique or (is_tall and settings.precondition)):
             self._metric = np.full_like(self._metric, self._metric.min())
@@ -122,7 +123,7 @@ class Descent:
     def absorb(self, sums: Floats) -> None:
         """Take a step, given `measure` summed over all rows."""
         coef = self.probe.point[:-1]
-        alpha = self._settings.alpha
+        alpha = self._alpha
         way_down = (sums[:-1] - np.append(alpha * coef, 0.0)) / self._moments.weight
         squares = (sums[-1] + alpha * coef @ coef) / self._moments.weight
         if not np.isfinite(squares):

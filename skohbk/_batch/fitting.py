@@ -1,11 +1,14 @@
 """What `fit` does for each estimator: when its sweeps stop, and how it finishes."""
 
+from functools import cache, partial
+
 import numpy as np
 
 from .._data.rows import Batch
 from .._errors import RangeError
+from .._learners.huber import Clipper, Holdback
 from .._model import Answer, Model
-from .._types import Linear
+from .._types import Floats, Linear
 from .conjugate_gradients import Descent, column_moments, measure
 from .goals import Goal, goal_for
 from .refine import refine
@@ -14,10 +17,33 @@ from .sweeps import Plan, sweeps
 # The summary's solution has about ten correct digits while each feature has this share
 # of its variance to itself.
 _TRUSTED_INDEPENDENCE = 1e-5
+_TRIAL_TOL = 1e-6  # for the fits behind Huber's loss, if `tol` is None
 
 
 def fit(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
     """Bring a fresh model to the solution; return the sweeps made, and success."""
+    if not model.held:
+        return _fit_squares(model, batch, plan)
+    batch.require_finite()
+    model.held = None
+    tol = plan.tol or _TRIAL_TOL
+
+    def trial(weighted: Batch, target: int) -> Floats:
+        twin = model.copy()
+        _fit_squares(twin, weighted, plan._replace(tol=tol))
+        return np.asarray(twin.predict(batch.rows)[target])
+
+    clippers = [
+        Clipper(batch, t, model.settings) for t in range(model.schema.n_targets)
+    ]
+    starts = model.predict(batch.rows)
+    clipped = [one.solve(starts[one.target], trial, tol**0.5) for one in clippers]
+    outcome = _fit_squares(model, batch.with_targets(clipped), plan)
+    model.held = Holdback(None, [one.scale for one in clippers])
+    return outcome
+
+
+def _fit_squares(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
     _summarise(model, batch)
     if plan.tol is None:
         counted_sweeps = plan.max_iter if list(sweeps(model, batch, plan)) else 1
@@ -26,7 +52,9 @@ def fit(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
 
     if exact := model.exact:  # on noisy targets, steps could only approach it
         model.drop_steps_where(lambda target: exact.error(target) > 0)
-    aged = _weighted_by_age(batch, model.settings.halflife)
+    aged = batch
+    if halflife := model.settings.halflife:
+        aged = batch._replace(weights=batch.weights_by_age(halflife))
     goals = {
         target: goal_for(model, aged, target, plan.tol)
         for target, lineup in enumerate(model.lineups)
@@ -58,16 +86,6 @@ def _summarise(model: Model, batch: Batch) -> None:
         except RangeError as error:
             batch.require_finite()
             model.give_up_on(exact, error)
-
-
-def _weighted_by_age(batch: Batch, halflife: float | None) -> Batch:
-    if not halflife:
-        return batch
-    weights = batch.all_weights()
-    later_rows = batch.n_counted - np.cumsum(weights > 0)
-    return batch._replace(
-        weights=weights * 0.5 ** np.minimum(later_rows / halflife, 300)
-    )
 
 
 def _sweep(model: Model, batch: Batch, plan: Plan, goals: dict[int, Goal]) -> int:
@@ -120,13 +138,14 @@ def _final_answers(
     model: Model, batch: Batch, found: dict[int, Linear], met: set[int]
 ) -> dict[int, Answer]:
     """Return the answers that the learners of a model with a summary would not give."""
-    assert model.exact
+    exact = model.exact
+    assert exact
     answers = {}
     is_needed = len(met) + len(found) < model.schema.n_targets
-    if is_needed and model.exact.solve().independence < _TRUSTED_INDEPENDENCE:
-        constant = model.exact.solve().constant
-        refined = refine(batch, model.exact.summary, model.settings, constant)
-        answers = {target: Answer(one, "exact") for target, one in enumerate(refined)}
+    if is_needed and exact.solve().independence < _TRUSTED_INDEPENDENCE:
+        refined = cache(partial(refine, batch, exact.summary, solution=exact.solve()))
+        for target, alpha in enumerate(exact.alphas()):
+            answers[target] = Answer(refined(alpha)[target], "exact")
     for target in met:
         ball = model.lineups[target].learners["ohbk"]
         answers[target] = Answer(ball.solution(target), "ohbk")

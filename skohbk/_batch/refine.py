@@ -1,14 +1,12 @@
 """Solve an ill-conditioned table again from its rows, which keeps twice the digits."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy.linalg
 
 from .._data.rows import Batch
+from .._learners.least_squares import Solution
 from .._learners.square_root import stacked_root
 from .._learners.summary import MEAN, Summary
-from .._settings import Settings
 from .._types import Linear
 
 # Rounding the input makes singular values of this size, for doubles and for singles, in
@@ -19,16 +17,16 @@ _LEAST_VARIATION = 1e-3
 
 
 def refine(
-    batch: Batch, summary: Summary, settings: Settings, constant: Sequence[int]
+    batch: Batch, summary: Summary, alpha: float, solution: Solution
 ) -> list[Linear]:
     """Return each target's solution, by a QR factorisation of a block at a time."""
     n = batch.rows.n_features
-    has_intercept = settings.fit_intercept
+    has_intercept = solution.has_intercept
     mean = has_intercept * summary.moments[MEAN]
     triangle = np.zeros((0, 1 + mean.size))
     for X, _, _, Y, weights in batch.blocks(batch.counted_rows(), dense=True):
         table = np.column_stack([np.full(len(X), float(has_intercept)), X, Y])
-        for j in constant:  # but for rounding
+        for j in solution.constant:  # but for rounding
             table[:, 1 + j] = summary.moments[MEAN, j]
         table[:, 1:] -= mean
         if weights.size:
@@ -36,7 +34,7 @@ def refine(
         triangle = stacked_root(triangle, table)[: n + 1]
     # The column of ones takes up what rounding left in the means.
     design, sides = np.hsplit(triangle[int(has_intercept) :, 1:], [n])
-    design = np.vstack([design, np.sqrt(settings.alpha) * np.eye(n)])
+    design = np.vstack([design, np.sqrt(alpha) * np.eye(n)])
     sides = np.vstack([sides, np.zeros((n, sides.shape[1]))])
     least = _LEAST_VARIATION * np.sqrt(summary.weight) * np.abs(mean[:n])
     scales = np.maximum(np.linalg.norm(design, axis=0), least)

@@ -161,6 +161,16 @@ class Batch(NamedTuple):
     targets: Floats  # two-dimensional, of any real dtype
     weights: Floats | None = None
 
+    @classmethod
+    def of(cls, block: Block, n_features: int) -> "Batch":
+        """Undo `blocks`, for one block."""
+        X, indices, indptr, targets, weights = block
+        if indices is not None and indptr is not None:
+            stored = slice(indptr[0], indptr[-1])
+            arrays = X[stored], indices[stored], indptr - indptr[0]
+            X = csr_array(arrays, (len(targets), n_features))
+        return cls(Rows(X), targets, weights if weights.size else None)
+
     @property
     def n_counted(self) -> int:
         """The number of rows of positive weight."""
@@ -171,6 +181,19 @@ class Batch(NamedTuple):
     def all_weights(self) -> Floats:
         """Return a weight for each row."""
         return np.ones(self.rows.n_rows) if self.weights is None else self.weights
+
+    def with_targets(self, columns: list[Floats]) -> "Batch":
+        """Return the same rows with other targets."""
+        return self._replace(targets=np.transpose(columns))
+
+    def weights_by_age(self, halflife: float | None, n_earlier: int = 0) -> Floats:
+        """Return the weights as they fade, after those of some average earlier rows."""
+        weights = self.all_weights()
+        weights = np.append(np.full(n_earlier, weights.mean()), weights)
+        if halflife:
+            later_rows = np.count_nonzero(weights) - np.cumsum(weights > 0)
+            weights *= 0.5 ** np.minimum(later_rows / halflife, 300)
+        return weights
 
     def counted_rows(self) -> Indices | None:
         """Return the rows of positive weight, or None for all; check the others."""

@@ -13,7 +13,9 @@ from .._data.checks import Schema
 from .._settings import Settings
 from .._types import ALL, Columns, Floats, Linear, Params
 from .base import ERROR, PREDICTION, Logs, Undo, checked_array
-from .least_squares import Solution, rounding, solve
+from .error_bars import ErrorBars, error_bars
+from .least_squares import Solution, rounding, solve_each
+from .penalty import best_penalties
 from .summary import Summary, add_row
 
 _BUFFER_ENTRIES = 1 << 17  # added at a time: they stay in the processor's cache
@@ -33,8 +35,7 @@ class Exact:
 
     def configure(self, settings: Settings) -> None:
         """Take on the problem to solve, and how fast rows are to be forgotten."""
-        self.alpha = settings.alpha
-        self.has_intercept = settings.fit_intercept
+        self.settings = settings
         self.halflife = settings.halflife or inf
         self._solution = None
         n = self.summary.n_features
@@ -44,8 +45,31 @@ class Exact:
     def solve(self) -> Solution:
         """Return the solution for the rows so far."""
         if self._solution is None:
-            self._solution = solve(self.summary, self.alpha, self.has_intercept)
+            settings = self.settings
+            if settings.alpha == "auto":
+                self._alphas = best_penalties(self.summary, settings)
+            else:
+                n_targets = len(self.summary.products) - self.summary.n_features
+                self._alphas = list(map(settings.alpha_of, range(n_targets)))
+            self._error_bars: list[ErrorBars] = []
+            self._solution = solve_each(
+                self.summary, self._alphas, settings.fit_intercept
+            )
         return self._solution
+
+    def alphas(self) -> list[float]:
+        """Return each target's penalty."""
+        self.solve()
+        return self._alphas
+
+    def error_bars(self) -> list[ErrorBars]:
+        """Return each target's error bars, which are worked out once a solution."""
+        solution = self._solve_and_warn()
+        if not self._error_bars:
+            self._error_bars = error_bars(
+                self.summary, solution, self._alphas, self.settings
+            )
+        return self._error_bars
 
     def _solve_and_warn(self) -> Solution:
         solution = self.solve()
@@ -102,7 +126,10 @@ class Exact:
         weights = (growth * (weights if weights.size else 1.0))[:, None]
         Z = solution.whiten(X, self.summary) * weights**0.5
         # A penalty that does not fade with the rows changes the problem at each one.
-        is_fixed = solution.is_firm and not (self.alpha and self.halflife < inf)
+        # So does one that is chosen from them.
+        alpha = self.settings.alpha
+        is_moving = alpha == "auto" or (alpha and self.halflife < inf)
+        is_fixed = solution.is_firm and not is_moving
         is_near = is_fixed & (np.square(Z).sum(axis=1) < _MOST_LEVERAGE)
         size = int(np.append(is_near, False).argmin())
         Z = Z[:size] if size else np.zeros((1, 1))  # one row needs only the solution

@@ -132,7 +132,7 @@ class HeavyBall(Stepper):
         if not is_at_zero:
             self._set_motion(motion, self.is_sparse)
         ball.relaxation = settings.relaxation
-        ball.alpha = settings.alpha
+        ball.alpha = settings.alpha_of(self.target)
         ball.has_intercept = settings.fit_intercept
         if not settings.fit_intercept:
             ball.intercept = ball.velocity = 0.0

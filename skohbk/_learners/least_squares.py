@@ -58,6 +58,19 @@ def rounding(mean: Floats, variance: Floats) -> Floats:
     return 1e-11 * variance + (1e-12 * mean) ** 2
 
 
+def solve_each(summary: Summary, alphas: list[float], has_intercept: bool) -> Solution:
+    """Do `solve` with a penalty for each target. The factor is that of the first."""
+    solution = solve(summary, alphas[0], has_intercept)
+    for alpha in set(alphas) - {alphas[0]}:
+        other = solve(summary, alpha, has_intercept)
+        is_its = np.equal(alphas, alpha)
+        for name in ("coef", "intercept", "misfit"):
+            getattr(solution, name)[is_its] = getattr(other, name)[is_its]
+        independence = min(solution.independence, other.independence)
+        solution = solution._replace(independence=independence, is_firm=False)
+    return solution
+
+
 def solve(summary: Summary, alpha: float, has_intercept: bool) -> Solution:
     """Return the ridge solution; if not unique, of least norm in scaled columns."""
     _, moments, products = summary

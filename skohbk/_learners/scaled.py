@@ -353,7 +353,7 @@ class Scaled(Stepper):
         """Take on settings."""
         state = self.state
         state.relaxation = settings.relaxation
-        state.alpha = settings.alpha
+        state.alpha = settings.alpha_of(self.target)
         state.has_intercept = settings.fit_intercept
         if not settings.fit_intercept:
             state.origin_intercept = 0.0

@@ -47,6 +47,33 @@ def square_root(summary: Summary, idle: Sequence[int] = ()) -> Root:
     return Root(np.hstack([features, targets]), order, floor[order])
 
 
+def equivalent_rows(
+    summary: Summary, is_centred: bool, idle: Sequence[int] = ()
+) -> tuple[Floats, Floats]:
+    """Return a few rows X, Y with the summary's X'X and X'y, and each target's y'y."""
+    rows, order, _ = square_root(summary, idle)
+    n = len(order)
+    table = np.vstack([rows, np.zeros(rows.shape[1])])
+    table[:-1, order] = rows[:, :n]
+    unexplained = summary.moments[SQUARES, n:] - np.square(rows[:, n:]).sum(axis=0)
+    table[-1, n:] = np.sqrt(unexplained.clip(0))
+    if not is_centred:
+        table = np.vstack([np.sqrt(summary.weight) * summary.moments[MEAN], table])
+    return table[:, :n], table[:, n:]
+
+
+def coreset(summary: Summary) -> tuple[Floats, Floats, Floats]:
+    """Return weighted rows that have the same summary (Maalouf et al., 2019).
+
+    They come in pairs about the mean, so that centring them changes nothing.
+    """
+    gaps = np.hstack(equivalent_rows(summary, is_centred=True))
+    gaps *= np.sqrt(len(gaps) / (summary.weight or 1.0))
+    table = summary.moments[MEAN] + np.vstack([gaps, -gaps])
+    X, Y = np.hsplit(table, [summary.n_features])
+    return X.copy(), Y.copy(), np.full(len(X), summary.weight / len(X))
+
+
 def _tolerance(summary: Summary) -> float:
     return _RANK_TOLERANCE + _TOLERANCE_PER_ROOT_ROW * summary.rows**0.5
 

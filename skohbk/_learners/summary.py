@@ -5,7 +5,7 @@ summaries pool exactly, and targets share the part for X.
 """
 
 from functools import partial
-from math import inf, sqrt
+from math import expm1, inf, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,13 @@ class Summary(NamedTuple):
     def is_single(self) -> bool:
         """Whether any of them had only single precision."""
         return bool(self.totals[IS_SINGLE])
+
+    def effective_rows(self, halflife: float | None, power: int = 1) -> float:
+        """Return the sum over the rows of their weight by age, to some power."""
+        if not halflife:
+            return self.rows
+        decay = -power * log(2) / halflife
+        return expm1(decay * self.rows) / expm1(decay)
 
     def copy(self) -> "Summary":
         """Return a copy."""

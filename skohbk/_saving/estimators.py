@@ -3,7 +3,7 @@
 from .._types import Params
 from . import format_1, format_2, model
 
-_SINCE_FORMAT_2: Params = {"solver": "auto"}
+_SINCE_FORMAT_2: Params = {"solver": "auto", "loss": "squared_error", "epsilon": 1.35}
 
 
 def regressor(attributes: Params, version: int) -> Params:

@@ -1,9 +1,14 @@
 """A `Model` in the current format."""
 
+import numpy as np
+from scipy.sparse import csr_array
+
 from .._choice import Lineup
-from .._data.checks import Schema
+from .._data.block import csr_arrays
+from .._data.checks import Schema, as_batch
 from .._errors import require_intact
 from .._learners.base import checked_array
+from .._learners.huber import Holdback
 from .._model import Answer, Model
 from .._settings import RecoverySettings, Settings
 from .._types import Linear, Params
@@ -28,11 +33,31 @@ def save(model: Model) -> Params:
         "next_review": model.next_review,
         "lineups": lineups,
         "exact": model.exact and model.exact.save(),
+        "held": model.held and _save_held(model.held),
         "pinned": {
             target: linear._asdict() | {"solver": solver}
             for target, (linear, solver) in model.pinned.items()
         },
     }
+
+
+def _save_held(held: Holdback) -> Params:
+    if not held.batch:
+        return {"scales": held.scales}
+    rows, targets, weights = held.batch
+    X = csr_arrays(rows.source) if rows.sparse else rows.source
+    return {"scales": held.scales, "X": X, "y": targets, "weights": weights}
+
+
+def _load_held(saved: Params, n_features: int) -> Holdback:
+    if "X" not in saved:
+        return Holdback(None, saved["scales"])
+    X = saved["X"]
+    if isinstance(X, tuple):
+        X = csr_array(X, (len(saved["y"]), n_features))
+    require_intact(X.shape[1] == n_features, "the rows held back")
+    batch, _ = as_batch(X.copy(), np.array(saved["y"]), np.array(saved["weights"]))
+    return Holdback(batch, saved["scales"])
 
 
 def empty_model(saved: Params) -> Model:
@@ -59,6 +84,8 @@ def load(saved: Params) -> Model:
                 learners[solver].load(values)
         lineups.append(Lineup(**lineup | {"learners": learners}))
     model.set_lineups(lineups)
+    if model.held:
+        model.held = _load_held(saved["held"], model.schema.n_features)
     for target, answer in saved["pinned"].items():
         coef = checked_array(answer, "coef", (model.schema.n_features,))
         model.pinned[target] = Answer(

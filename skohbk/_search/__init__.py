@@ -339,20 +339,22 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         )
         return self
 
-    def predict(self, X: Table) -> Any:
+    def predict(self, X: Table, **params: Any) -> Any:
         """Predict with `best_estimator_`.
 
         Parameters
         ----------
         X : array-like, data frame or sparse matrix
             The rows.
+        **params : dict
+            Passed on, as ``return_std=True`` is.
 
         Returns
         -------
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
-            The predictions.
+            The predictions, and whatever else `params` ask for.
         """
-        return self._best().predict(X)
+        return self._best().predict(X, **params)
 
     def score(
         self,

@@ -25,7 +25,9 @@ def learn_together(
     shared: dict[object, Learner] = {}
     for k, model in enumerate(models):
         # Beta matters only to the paper's step. Other learners would all be the same.
-        kind = replace(model.settings, beta=0.0), model.exact is None
+        kind: object = replace(model.settings, beta=0.0), model.exact is None
+        if model.held:  # it teaches its learners in its own time
+            kind = k
         twins = {}
         for target, lineup in enumerate(model.lineups):
             for solver, learner in lineup.without("ohbk").learners.items():

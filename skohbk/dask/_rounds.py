@@ -77,13 +77,13 @@ def _sweep(
         model = Model.start(schema, settings, batch.rows.sparse)
     order = batch.counted_rows()
     if model.exact:
-        for block in model.blocks(batch, order):
-            model.exact.learn(block)
-        return _Sweep(schema, model.exact.summary)
-    if settings.halflife:
+        model.drop_steps_where(lambda target: True)
+        model.learn(batch, lambda n_rows: None)
+        return _Sweep(schema, model.summarised("parallel=True").summary)
+    if settings.halflife or model.held:
         raise ValueError(
-            "parallel=True can honour halflife only with a summary, since its rounds "
-            'visit the rows in no order. Use parallel=False, or solver="exact".'
+            'parallel=True can honour halflife and loss="huber" only with a summary. '
+            'Use parallel=False, or solver="exact".'
         )
     if estimator.shuffle:
         mixed = shuffled(batch.n_counted, [*seed, index])

@@ -1,0 +1,38 @@
+"""Choose the ridge penalty under which the targets are most probable."""
+
+import numpy as np
+import scipy.linalg
+
+from .._settings import Settings
+from .._types import TINY
+from .square_root import equivalent_rows
+from .summary import Summary
+
+# Candidates reach from no effect on any direction to no fit in any, about 4% apart.
+_CANDIDATES = 1024
+_LEAST = 1e-10  # of the least eigenvalue of X'X
+_MOST = 1e4  # of the largest
+
+
+def best_penalties(summary: Summary, settings: Settings) -> list[float]:
+    """Return each target's alpha of greatest evidence, as ``BayesianRidge`` does.
+
+    This is Bishop's equation 3.86, with the noise at its most probable value and a flat
+    prior on the intercept. Singular values resolve raw scales that eigenvalues do not.
+    """
+    X, Y = equivalent_rows(summary, settings.fit_intercept)
+    directions, singular, _ = scipy.linalg.svd(X, full_matrices=False)
+    is_real = singular > 1e-15 * singular[0]
+    if not is_real.any():  # nothing varies yet, and any penalty gives the same fit
+        return [1.0] * Y.shape[1]
+    directions = directions[:, is_real]
+    eigenvalues = singular[is_real] ** 2
+    along = directions.T @ Y
+    across = np.square(Y - directions @ along).sum(axis=0)
+
+    alphas = np.geomspace(_LEAST * eigenvalues[-1], _MOST * eigenvalues[0], _CANDIDATES)
+    shrinkage = 1 + eigenvalues / alphas[:, None]
+    misfits = across + (1 / shrinkage) @ along**2
+    freedom = summary.effective_rows(settings.halflife) - settings.fit_intercept
+    costs = freedom * np.log(misfits + TINY) + np.log(shrinkage).sum(axis=1)[:, None]
+    return list(alphas[costs.argmin(axis=0)])

@@ -1,0 +1,131 @@
+"""Standard errors, against statsmodels and by their coverage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from sklearn.linear_model import BayesianRidge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skohbk import MomentumSearchCV, OHBKRegressor, StreamingPipeline
+
+from .support import feed, gaussian, parameters_of, raw_table, widened, with_ones
+
+
+def stds_of(model):
+    return np.append(model.coef_std_, model.intercept_std_)
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("n_rows", [9, 500])
+def test_equal_statsmodels(fit_intercept, is_weighted, n_rows):
+    X, y = raw_table(n_rows)
+    weights = np.random.default_rng(1).uniform(0.1, 9, n_rows) ** is_weighted
+    design = with_ones(X) if fit_intercept else X
+    truth = sm.WLS(y, design, weights).fit()
+    model = feed(OHBKRegressor(fit_intercept=fit_intercept), X, y, 7, weights)
+    assert_allclose(stds_of(model), np.append(truth.bse, [0] * (not fit_intercept)))
+    for form in (np.array, scipy.sparse.csr_array, np.ndarray.tolist):
+        mean, std = model.predict(form(2 * X), return_std=True)
+        new = truth.get_prediction(with_ones(2 * X) if fit_intercept else 2 * X)
+        assert_allclose(mean, new.predicted_mean, 1e-6)
+        assert_allclose(std, np.sqrt(new.se_mean**2 + truth.scale), 1e-6)
+
+
+def test_follow_the_stream_and_each_target():
+    X, y = raw_table(200)
+    Y = np.column_stack([y, y**2])
+    model = OHBKRegressor(alpha=[0, 5]).partial_fit(X[:100], Y[:100])
+    early = model.coef_std_
+    model.partial_fit(X[100:], Y[100:])
+    assert (model.coef_std_ < early).all()
+    for k, alpha in enumerate([0, 5]):
+        alone = OHBKRegressor(alpha=alpha).fit(X, Y[:, k])
+        assert_allclose(model.coef_std_[k], alone.coef_std_)
+        assert_allclose(model.intercept_std_[k], alone.intercept_std_)
+        assert_allclose(model.predict(X, True)[1][:, k], alone.predict(X, True)[1])
+
+
+def test_with_a_penalty_are_those_of_the_posterior():
+    X, y, _ = gaussian(400, 100, noise=8.0)
+    X -= X.mean(axis=0)
+    bayes = BayesianRidge().fit(X, y)
+    model = OHBKRegressor(alpha="auto").fit(X, y)
+    assert_allclose(model.coef_std_, np.sqrt(np.diag(bayes.sigma_)), 0.01)
+    assert_allclose(model.predict(X, True)[1], bayes.predict(X, True)[1], 0.01)
+
+
+def one_simulation(settings, seed):
+    rng = np.random.default_rng(seed)
+    n_rows = 40 if "alpha" in settings else 700
+    X, y, signal = gaussian(n_rows + 20, 8, noise=2.0, seed=seed)
+    learned = y[:n_rows] + 3
+    if "loss" in settings:
+        learned += (rng.random(n_rows) < 0.04) * rng.choice([-500, 500], n_rows)
+    model = OHBKRegressor(**settings).partial_fit(X[:n_rows], learned)
+    mean, std = model.predict(X[n_rows:], return_std=True)
+    of_fit = (parameters_of(model) - np.append(signal, 3)) / stds_of(model)
+    return np.mean(abs(of_fit) < 1.96), np.mean(abs(y[n_rows:] + 3 - mean) < 1.96 * std)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"alpha": 4.0}, {"alpha": "auto"}, {"halflife": 40}, {"loss": "huber"}],
+    ids=str,
+)
+def test_95_percent_intervals_cover(settings):
+    coverage = np.mean([one_simulation(settings, seed) for seed in range(200)], axis=0)
+    assert_allclose(coverage, 0.95, atol=0.025)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+def test_dependent_columns_leave_the_others_alone():
+    X, y = raw_table(300, 3)
+    table = np.column_stack([X, np.eye(4)[np.arange(300) % 4], np.full(300, 7.0)])
+    truth = sm.OLS(y, with_ones(table[:, :6])).fit()
+    model = OHBKRegressor().partial_fit(table, y)
+    assert_allclose(model.coef_std_[:3], truth.bse[:3])
+    assert (model.coef_std_[3:7] < truth.bse[3]).all()
+    assert model.coef_std_[7] == 0
+    assert_allclose(model.predict(table, True)[1], truth.get_prediction().se_obs)
+
+
+@pytest.mark.parametrize("n_rows", [1, 4, 7])
+def test_too_few_rows_say_nothing_of_the_noise(n_rows):
+    X, y = raw_table(n_rows)
+    model = OHBKRegressor().partial_fit(X, y)
+    assert np.isinf(model.predict(X, return_std=True)[1]).all()
+    assert np.isinf(stds_of(model)[-1 if n_rows == 1 else 0 :]).all()
+
+
+def test_noiseless_rows_leave_no_doubt():
+    X, y, _ = gaussian(500, 5)
+    assert stds_of(OHBKRegressor().partial_fit(X, y)).max() < 1e-7
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_pass_through_pipelines_and_the_search(method):
+    X, y = raw_table(300)
+    X = pd.DataFrame(X).add_prefix("x")
+    expected = OHBKRegressor().fit(X, y).predict(X, return_std=True)
+    steps = [("scale", StandardScaler()), ("fit", OHBKRegressor())]
+    stream = StreamingPipeline(steps)
+    for model in (stream, MomentumSearchCV(stream, [0.3]), MomentumSearchCV()):
+        getattr(model, method)(X, y)
+        assert_allclose(model.predict(X, return_std=True), expected)
+    pipeline = make_pipeline(StandardScaler(), OHBKRegressor()).fit(X, y)
+    assert_allclose(pipeline.predict(X, return_std=True), expected)
+
+
+def test_need_the_summary():
+    X, y = raw_table(50)
+    model = OHBKRegressor().partial_fit(widened(X), y)
+    assert not hasattr(model, "coef_std_")
+    assert not hasattr(OHBKRegressor(), "intercept_std_")
+    for read in (model.coreset, lambda: model.predict(widened(X), return_std=True)):
+        with pytest.raises(ValueError, match=r'needs the summary.*solver="exact"'):
+            read()

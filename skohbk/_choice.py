@@ -31,6 +31,11 @@ class Lineup(NamedTuple):
     trusts_ball: bool = True  # the last review's verdict on the paper's step
     exact_until: float = 0.0  # the last review at which all rows could be fitted
 
+    @property
+    def last(self) -> Learner:
+        """The learner that is never dropped."""
+        return [*self.learners.values()][-1]
+
     def without(self, *solvers: Solver) -> "Lineup":
         """Return the lineup with some learners dropped."""
         kept = {name: one for name, one in self.learners.items() if name not in solvers}

@@ -354,12 +354,11 @@ def check_batch(
     """Check parameters and measurements, which may have to match the earlier ones."""
     settings = settings_of(estimator)
     batch, schema = checks.as_batch(X, y, sample_weight)
-    settings.require_suited(batch.rows.sparse)
-    settings.require_alphas_for(schema.n_targets)
+    settings.require_suited(schema.n_targets, batch.rows.sparse)
     model = estimator._model
     if model and continues and schema != model.schema:
         model.schema.check_features(estimator, X, batch.rows)
-        model.schema.check_targets(estimator, schema)
+        model.schema.check_targets(type(estimator).__name__, schema)
     return settings, batch, schema
 
 

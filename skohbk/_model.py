@@ -203,7 +203,8 @@ class Model:
         """Return a copy whose exact learner goes on with the rows of a summary."""
         model = self.settled()
         model.drop_steps_where(lambda target: True)  # they have not seen those rows
-        assert model.exact
+        if not model.exact:
+            raise NoSummaryError("merge")
         model.exact.add_summary(summary)
         model.rows += summary.rows
         model.pinned = {}
@@ -241,8 +242,8 @@ class Model:
         self.pinned = answers
         self._answers = None
 
-    def predict(self, rows: Rows, order: Indices | None = None) -> Floats:
-        """Return a row for each target, of predictions for the rows in `order`, or all.
+    def predict(self, rows: Rows) -> Floats:
+        """Return a row for each target, of predictions.
 
         A few sparse rows cost O(non-zeros).
         """
@@ -253,7 +254,7 @@ class Model:
             with self.lock:
                 answers = self._choose(columns)
             rows = rows.one_column_each()
-        products = rows.predict([answer.linear for answer in answers], order)
+        products = rows.predict([answer.linear for answer in answers])
         return self.settings.as_measured(products)
 
     def _predict_now(self, rows: Rows, order: Indices | None = None) -> Floats:
@@ -337,17 +338,14 @@ class Model:
 
     def predict_and_learn(self, batch: Batch, out: Floats, on_rows: OnRows) -> None:
         """Do `learn`, and fill a row of `out` for each target with its predictions."""
-        stretches: Sequence[Indices | None] = [None]
-        if batch.weights is not None and batch.counted_rows() is not None:
-            changes = np.flatnonzero(np.diff(batch.weights > 0)) + 1
-            stretches = np.split(np.arange(batch.rows.n_rows), changes)
-        start = 0
-        for rows in stretches:
-            if rows is not None and not batch.weights[rows[0]]:  # type: ignore[index]
+        counts = batch.all_weights() > 0
+        changes = np.flatnonzero(np.diff(counts)) + 1
+        for rows in np.split(np.arange(counts.size), changes):
+            start = rows[0]
+            if not counts[start]:
                 out[:, rows] = self._predict_now(batch.rows, rows)
-                start += rows.size
                 continue
-            for block in self.blocks(batch, rows):
+            for block in self.blocks(batch, rows if changes.size else None):
                 for piece in pieces([self], block):
                     stop = start + len(piece.targets)
                     out[:, start:stop] = self.step(piece, {}, predict=True)
@@ -410,7 +408,7 @@ class Model:
 
     def _release(self) -> None:
         if self.held:
-            learners = [[*lineup.learners.values()][-1] for lineup in self.lineups]
+            learners = [lineup.last for lineup in self.lineups]
             self.held = self.held.taught(learners, self.settings)
 
     def review(self) -> None:

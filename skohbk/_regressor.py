@@ -20,10 +20,8 @@ from ._estimator import (
     settings_of,
     turn_to_write,
 )
-from ._learners.error_bars import ErrorBars
 from ._learners.square_root import coreset
 from ._merging import merged
-from ._model import Model
 from ._parameters import as_alpha, regressor_settings
 from ._saving import estimators as migrations
 from ._settings import Beta, Loss, Settings, Switch
@@ -39,9 +37,9 @@ class OHBKRegressor(StreamingLinearModel):
         x = x + v
 
     That is NLMS, or ART, with momentum. It needs O(n_features) memory and no learning
-    rate. It cannot cope with noise or with badly scaled columns, so by default two other
-    solvers stand by. With ``solver="ohbk", fit_intercept=False`` this is Algorithm 1 of
-    [1]_ on any data.
+    rate. It cannot cope with noise or with badly scaled columns, so by default two
+    other solvers stand by. With ``solver="ohbk", fit_intercept=False`` this is
+    Algorithm 1 of [1]_ on any data.
 
     Parameters
     ----------
@@ -229,7 +227,7 @@ class OHBKRegressor(StreamingLinearModel):
         with turn_to_write(self):  # so that both belong to the same rows
             y = super().predict(X)
             model = fitted_model(self)
-            bars = _error_bars(model, "return_std=True")
+            bars = model.summarised("return_std=True").error_bars()
         return y, by_row(np.array([one.of_targets(as_rows(X)) for one in bars]), model)
 
     def merge(self, other: "OHBKRegressor") -> Self:
@@ -258,8 +256,8 @@ class OHBKRegressor(StreamingLinearModel):
         if not isinstance(other, OHBKRegressor):
             raise TypeError(f"merge takes an OHBKRegressor, but got {other!r}.")
         with turn_to_write(self):
-            settings = settings_of(self)
-            return install(self, merged(model_of(self), fitted_model(other), settings))
+            model = merged(model_of(self), fitted_model(other), settings_of(self))
+            return install(self, model)
 
     def coreset(self) -> tuple[Floats, Floats, Floats]:
         """Return a few weighted rows on which least squares is as on all the rows.
@@ -305,16 +303,18 @@ class OHBKRegressor(StreamingLinearModel):
     @property
     def coef_std_(self) -> Floats:
         """The standard errors of `coef_`."""
-        model = fitted_model(self)
-        bars = _error_bars(model, "coef_std_")
-        return per_target([one.of_coef() for one in bars], model)
+        return self._standard_errors(slice(-1))
 
     @property
     def intercept_std_(self) -> float | Floats:
         """The standard error of `intercept_`."""
+        return self._standard_errors(-1)
+
+    def _standard_errors(self, part: int | slice) -> Table:
         model = fitted_model(self)
-        bars = _error_bars(model, "intercept_std_")
-        return per_target([one.of_intercept() for one in bars], model)
+        with model.lock:
+            bars = model.summarised("A standard error").error_bars()
+        return per_target([one.of_parameters()[part] for one in bars], model)
 
     @property
     def solver_(self) -> Solver | NDArray[np.str_]:
@@ -360,8 +360,3 @@ class OHBKRegressor(StreamingLinearModel):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = not isinstance(self.beta, str)
         return tags
-
-
-def _error_bars(model: Model, purpose: str) -> list[ErrorBars]:
-    with model.lock:
-        return model.summarised(purpose).error_bars()

@@ -51,16 +51,13 @@ class Settings:
             )
         return self.exact
 
-    def require_suited(self, is_sparse: bool) -> None:
-        """Refuse a kind of rows that these settings cannot learn from."""
+    def require_suited(self, n_targets: int, is_sparse: bool = False) -> None:
+        """Refuse measurements that these settings cannot learn from."""
         if is_sparse and self.beta == "adaptive":
             raise ValueError(
                 'beta="adaptive" does not support sparse input, on which a step would '
                 "cost O(n_features). Use a number for beta, or pass dense rows."
             )
-
-    def require_alphas_for(self, n_targets: int) -> None:
-        """Refuse an array of penalties of another length."""
         if isinstance(self.alpha, tuple) and len(self.alpha) != n_targets:
             raise ValueError(
                 f"alpha has {len(self.alpha)} penalties, but y has {n_targets} targets."

@@ -181,7 +181,7 @@ def test_rounds_do_not_change_what_alpha_means(parallel, exact):
 
 def test_parallel_refuses_what_it_cannot_merge():
     lazy = chunked(*uniform(3000, 5)[:2], 1000)
-    with pytest.raises(ValueError, match="halflife only with a summary"):
+    with pytest.raises(ValueError, match=r"halflife.*only with a summary"):
         skohbk.dask.fit(OHBKRegressor(exact=False, halflife=9), *lazy, parallel=True)
     with pytest.raises(TypeError, match="not OHBKRecovery"):
         skohbk.dask.fit(OHBKRecovery(), *lazy, parallel=True)

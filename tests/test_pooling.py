@@ -53,7 +53,7 @@ def others():
     yield OHBKRegressor().fit(X[["a", "b"]], Y), "n_features is 3"
     yield OHBKRegressor().fit(X[["b", "a", "c"]], Y), "feature_names"
     yield OHBKRegressor().fit(X, y), "target_shape"
-    yield OHBKRegressor().fit(X, Y[["v", "u"]]), "target_names"
+    yield OHBKRegressor().fit(X, Y[["v", "u"]]), "target columns"
     yield OHBKRegressor(halflife=9).fit(X, Y), "halflife is None in this one, and 9"
     yield OHBKRegressor(fit_intercept=False).fit(X, Y), "fit_intercept"
     yield OHBKRegressor(loss="huber").fit(X, Y), "loss"

@@ -8,6 +8,7 @@ which `fit` takes from memory and Dask from its partitions.
 A point is a vector of coefficients followed by its prediction at the columns' mean.
 """
 
+from collections.abc import Callable, Generator, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -70,100 +71,113 @@ def pooled(first: Moments, second: Moments) -> Moments:
     return Moments(first.rows + second.rows, weight, mean, variance, density)
 
 
-class Descent:
-    """Conjugate gradients for one target. Have each `probe` measured, and `absorb` it.
+class Problem(NamedTuple):
+    """One target to fit, and when to stop.
 
-    It stops at a root mean square residual of `small_enough`, or when no scaled column
+    That is at a root mean square residual of `small_enough`, or when no scaled column
     has a correlation with the residual above about `tol`.
     """
 
-    def __init__(
-        self,
-        start: Linear,
-        target: int,
-        moments: Moments,
-        settings: Settings,
-        unit: float,
-        tol: float = 0.0,
-        small_enough: float = 0.0,
-    ) -> None:
-        self._target = target
-        self._moments = moments
-        self._settings = settings
-        self._unit = unit
-        self._tol = max(tol, _LEAST_TOL)
-        self._alpha = alpha = settings.alpha_of(target)
-        self._small_enough = 0.0 if alpha else small_enough / unit
-        self._metric = self._scaled_metric = _metric(moments, alpha)
-        # Scaled steps leave the span of the rows, and so miss the least norm.
-        is_unique = alpha or settings.precondition is True
-        is_tall = moments.rows > moments.mean.size
-        if not (is_unique or (is_tall and settings.precondition)):
-            self._metric = np.full_like(self._metric, self._metric.min())
-        at_mean = start.intercept + start.coef @ moments.mean
-        self._point = np.append(start.coef, at_mean) / unit
-        self._direction: Floats | None = None  # None: measure the gradient afresh
-        self._last_loss = np.inf
-        self.has_converged = False
+    start: Linear
+    unit: float = 1.0
+    tol: float = 0.0
+    small_enough: float = 0.0
 
-    @property
-    def linear(self) -> Linear:
-        """The model so far."""
-        point = self._unit * self._point
-        intercept = point[-1] - point[:-1] @ self._moments.mean
-        return Linear(point[:-1], float(self._settings.fit_intercept * intercept))
 
-    @property
-    def probe(self) -> Probe:
-        """What to measure next."""
-        if self._direction is None:
-            return Probe(self._point, self._moments.mean, self._target, self._unit)
-        return Probe(self._direction, self._moments.mean, None, self._unit)
+def descend(
+    problems: dict[int, Problem],
+    moments: Moments,
+    settings: Settings,
+    measure_all: Callable[[list[Probe]], Iterable[Floats]],
+    most_passes: int,
+) -> tuple[dict[int, Linear], int, bool]:
+    """Return each target's model, the passes made, and whether all converged.
 
-    def absorb(self, sums: Floats) -> None:
-        """Take a step, given `measure` summed over all rows."""
-        coef = self.probe.point[:-1]
-        alpha = self._alpha
-        way_down = (sums[:-1] - np.append(alpha * coef, 0.0)) / self._moments.weight
-        squares = (sums[-1] + alpha * coef @ coef) / self._moments.weight
-        if not np.isfinite(squares):
+    `measure_all` makes one pass: it sums `measure` over all rows, for each probe.
+    """
+    points: dict[int, Floats] = {}
+    runs = {
+        t: _descent(one, t, moments, settings, points) for t, one in problems.items()
+    }
+    probes = {target: next(run) for target, run in runs.items()}
+    passes = 0
+    while probes and passes < most_passes:
+        passes += 1
+        for target, sums in zip(
+            list(probes), measure_all(list(probes.values())), strict=True
+        ):
+            try:
+                probes[target] = runs[target].send(sums)
+            except StopIteration:
+                del probes[target]
+    found = {}
+    for target, point in points.items():
+        point = problems[target].unit * point
+        intercept = point[-1] - point[:-1] @ moments.mean
+        found[target] = Linear(point[:-1], float(settings.fit_intercept * intercept))
+    return found, passes, not probes
+
+
+def _descent(
+    problem: Problem,
+    target: int,
+    moments: Moments,
+    settings: Settings,
+    points: dict[int, Floats],
+) -> Generator[Probe, Floats, None]:
+    """Yield each probe and take its sums, moving ``points[target]``, until solved."""
+    (coef, intercept), unit, tol, small_enough = problem
+    n_rows, weight, mean, _, _ = moments
+    alpha = settings.alpha_of(target)
+    least_loss = 0.0 if alpha else (small_enough / unit) ** 2
+    metric = scaled_metric = _metric(moments, alpha)
+    # Scaled steps leave the span of the rows, and so miss the least norm.
+    is_unique = alpha or settings.precondition is True
+    if not (is_unique or (n_rows > mean.size and settings.precondition)):
+        metric = np.full_like(metric, metric.min())
+
+    def probe(
+        vector: Floats, target: int | None
+    ) -> Generator[Probe, Floats, tuple[Floats, float]]:
+        """Return minus the gradient and the loss, of a point or of a direction."""
+        sums = yield Probe(vector, mean, target, unit)
+        pull = alpha * vector[:-1]
+        loss = (sums[-1] + pull @ vector[:-1]) / weight
+        if not np.isfinite(loss):
             raise RangeError
-        if self._direction is None:
-            self._gradient = way_down
-            self._loss = squares
-            self._gain = np.inf
-            # If a restart gained nothing, rounding is all that is left.
-            self.has_converged = self._is_solved() or squares >= self._last_loss
-            self._last_loss = squares
-            direction = np.zeros_like(self._point)
-        else:
-            direction = self._direction
-            length = direction @ self._gradient / squares if squares else 0.0
-            self._point = self._point + length * direction
-            self._loss -= length * direction @ self._gradient
-            self._gradient = self._gradient + length * way_down
-            if self._is_solved() or self._loss < _DRIFT * self._last_loss:
-                self._direction = None  # these updates drift, so check
-                return
-        step = self._precondition(self._metric)
-        gain = step @ self._gradient
-        self._direction = step + gain / self._gain * direction
-        self._gain = gain
+        return (sums[:-1] - np.append(pull, 0.0)) / weight, loss
 
-    def _is_solved(self) -> bool:
-        correlation = self._precondition(self._scaled_metric) @ self._gradient
-        is_small = self._loss <= self._small_enough**2
-        return bool(is_small or correlation <= self._tol**2 * self._loss)
-
-    def _precondition(self, metric: Floats) -> Floats:
-        """Return the scaled step for the present gradient."""
-        step = np.append(metric * self._gradient[:-1], self._gradient[-1])
-        if not self._settings.fit_intercept:  # project on the points that have none
-            mean = self._moments.mean
-            intercept = step[-1] - mean @ step[:-1]
-            step[:-1] += intercept / (1 + mean @ (metric * mean)) * metric * mean
+    def scaled(gradient: Floats, metric: Floats) -> Floats:
+        step = np.append(metric, 1.0) * gradient
+        if not settings.fit_intercept:  # project on the points that have none
+            along = metric * mean
+            step[:-1] += (step[-1] - mean @ step[:-1]) / (1 + mean @ along) * along
             step[-1] = mean @ step[:-1]
         return step
+
+    def is_solved(gradient: Floats, loss: float) -> bool:
+        correlation = scaled(gradient, scaled_metric) @ gradient
+        return loss <= least_loss or correlation <= max(tol, _LEAST_TOL) ** 2 * loss
+
+    point = points[target] = np.append(coef, intercept + coef @ mean) / unit
+    measured_loss = np.inf
+    while True:  # the updates below drift, so each stop is checked afresh
+        gradient, loss = yield from probe(point, target)
+        if loss >= measured_loss or is_solved(gradient, loss):  # or all is rounding
+            return
+        measured_loss = loss
+        direction = np.zeros_like(point)
+        last_gain = np.inf
+        while loss >= _DRIFT * measured_loss and not is_solved(gradient, loss):
+            step = scaled(gradient, metric)
+            gain = step @ gradient
+            direction = step + gain / last_gain * direction
+            last_gain = gain
+            change, curvature = yield from probe(direction, None)
+            length = direction @ gradient / curvature if curvature else 0.0
+            point += length * direction
+            loss -= length * direction @ gradient
+            gradient = gradient + length * change
 
 
 def _metric(moments: Moments, alpha: float) -> Floats:

@@ -9,7 +9,7 @@ from .._errors import RangeError
 from .._learners.huber import Clipper, Holdback
 from .._model import Answer, Model
 from .._types import Floats, Linear
-from .conjugate_gradients import Descent, column_moments, measure
+from .conjugate_gradients import Probe, Problem, column_moments, descend, measure
 from .goals import Goal, goal_for
 from .refine import refine
 from .sweeps import Plan, sweeps
@@ -115,23 +115,17 @@ def _descend(
     moments = column_moments(batch)
     # Scaled steps leave the span of the rows, where the solution of least norm lies.
     restarts = model.settings.is_regularised or moments.rows <= moments.mean.size
-    found = {}
-    most_passes = 0
-    converged = True
+    problems = {}
     for target, goal in goals.items():
-        last = list(model.lineups[target].learners.values())[-1]
-        start = goal.origin if restarts else last.solution(target)
-        limits = goal.size, plan.tol or 0.0, goal.small_enough
-        descent = Descent(start, target, moments, model.settings, *limits)
-        passes = 0
-        while n_sweeps + passes < plan.max_iter and not descent.has_converged:
-            descent.absorb(measure(descent.probe, batch))
-            passes += 1
-            plan.on_rows(batch.n_counted)
-        found[target] = descent.linear
-        most_passes = max(most_passes, passes)
-        converged &= descent.has_converged
-    return found, most_passes, converged
+        start = goal.origin if restarts else model.lineups[target].last.solution(target)
+        problems[target] = Problem(start, goal.size, plan.tol or 0, goal.small_enough)
+
+    def measure_all(probes: list[Probe]) -> list[Floats]:
+        plan.on_rows(batch.n_counted)
+        return [measure(probe, batch) for probe in probes]
+
+    most_passes = plan.max_iter - n_sweeps
+    return descend(problems, moments, model.settings, measure_all, most_passes)
 
 
 def _final_answers(

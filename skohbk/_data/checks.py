@@ -163,9 +163,8 @@ class Schema(NamedTuple):
         if rows.n_features != self.n_features:
             raise ValueError("Another thread has refitted the model to another width.")
 
-    def check_targets(self, estimator: BaseEstimator, other: "Schema") -> None:
+    def check_targets(self, who: str, other: "Schema") -> None:
         """Compare the number and names of the targets in `other` with these."""
-        who = type(estimator).__name__
         if other.n_targets != self.n_targets:
             raise ValueError(
                 f"y has {other.n_targets} targets, but {who} was fitted with "

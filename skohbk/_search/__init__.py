@@ -326,14 +326,15 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             for name, value in self.__dict__.items()
             if not name.endswith("_") and name not in ("_race", "_remarks")
         }
+        params = results["params"][index]
         self.__dict__ = (
             kept
             | fitted
             | {
                 "cv_results_": results,
                 "best_index_": index,
-                "best_params_": results["params"][index],
-                "best_beta_": results["params"][index][wrapped.beta_param],
+                "best_params_": params,
+                "best_beta_": params[wrapped.beta_param],
                 "best_score_": float(results["mean_test_score"][index]),
             }
         )

@@ -122,7 +122,7 @@ def _score_and_learn(
         models = []
         for estimator in team:
             settings = settings_of(estimator)
-            settings.require_suited(batch.rows.sparse)
+            settings.require_suited(schema.n_targets, batch.rows.sparse)
             model = model_of(estimator) or Model.start(
                 schema, settings, batch.rows.sparse
             )

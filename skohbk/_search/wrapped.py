@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from copy import deepcopy
-from math import prod
 from typing import Any
 
 import joblib
@@ -70,9 +69,7 @@ class Wrapped:
     ) -> list[Params]:
         """Return the parameters to try: all `betas` for each point of the grid."""
         grid = ParameterGrid(param_grid or {})
-        count = len(betas) * sum(
-            prod(map(len, part.values())) for part in grid.param_grid
-        )
+        count = len(betas) * grid.__len__()  # len() would overflow
         if count > most:
             raise ValueError(
                 f"betas and param_grid make {count:,} candidates, but the limit is "

@@ -116,16 +116,16 @@ def partitions(values: Table, name: str, may_optimise: bool) -> list[Any]:
         )
     if may_optimise and any("Parquet" in kind for kind in _operations(values)):
         values = values.simplify()  # so that only the columns in use are read
+    if hasattr(type(values), "chunks"):
+        if values.ndim not in (1, 2):
+            raise ValueError(
+                f"{name} must have at most two dimensions, got {values.ndim}."
+            )
+        if values.ndim == 2:
+            values = values.rechunk({1: -1}, method="tasks")
     # Optimising further could merge a frame's partitions, and differently for X and y.
     pieces = values.to_delayed(optimize_graph=False)
-    if not hasattr(values, "chunks") or isinstance(pieces, list):
-        return list(pieces)
-    if values.ndim not in (1, 2):
-        raise ValueError(f"{name} must have at most two dimensions, got {values.ndim}.")
-    return [
-        row[0] if len(row) == 1 else dask.delayed(_side_by_side)(*row)
-        for row in pieces.reshape(len(pieces), -1)
-    ]
+    return pieces if isinstance(pieces, list) else list(pieces.flat)
 
 
 def known_lengths(values: Table) -> tuple[int, ...] | None:
@@ -230,17 +230,7 @@ def _slice(part: Table, start: int, stop: int) -> Any:
 
 
 def _end_to_end(*pieces: Table) -> Any:
-    return pd.concat(pieces) if _is_pandas(pieces[0]) else _joined(pieces, axis=0)
-
-
-def _side_by_side(*blocks: Table) -> Any:
-    if not any(map(scipy.sparse.issparse, blocks)):
-        return _joined(blocks, axis=1)
-    for block in filter(scipy.sparse.issparse, blocks):
-        require_sound(block)
-    return scipy.sparse.hstack(blocks, format="csr")
-
-
-def _joined(arrays: tuple[Any, ...], axis: int) -> Any:
-    has_mask = any(map(np.ma.isMaskedArray, arrays))
-    return (np.ma.concatenate if has_mask else np.concatenate)(arrays, axis)
+    if _is_pandas(pieces[0]):
+        return pd.concat(pieces)
+    has_mask = any(map(np.ma.isMaskedArray, pieces))
+    return (np.ma.concatenate if has_mask else np.concatenate)(pieces)

@@ -7,7 +7,14 @@ from typing import NamedTuple, TypeVar
 import dask
 import numpy as np
 
-from .._batch.conjugate_gradients import Descent, Probe, column_moments, measure, pooled
+from .._batch.conjugate_gradients import (
+    Probe,
+    Problem,
+    column_moments,
+    descend,
+    measure,
+    pooled,
+)
 from .._batch.sweeps import shuffled
 from .._data.checks import Schema
 from .._data.rows import Batch
@@ -49,6 +56,10 @@ def fit_in_parallel(
     # Those who want no average of iterates get that all the same, round after round.
     is_finished = bool(settings.average or settings.alpha)
     rows_before = start.rows if start else 0
+
+    def measure_all(probes: list[Probe]) -> Floats:
+        return _over(batches, estimator, partial(_measure, probes=probes), np.add)
+
     for number in range(1 if is_finished else n_rounds):
         sweep = _over(batches, estimator, partial(_sweep, seed=[seed, number]), combine)
         if sweep.summary:
@@ -56,12 +67,15 @@ def fit_in_parallel(
             return with_model(estimator, model.with_later_rows(sweep.summary))
         assert sweep.points is not None
         assert sweep.moments
-        found = [Linear(point[:-1], point[-1]) for point in sweep.points]
-        if is_finished:
-            found = _descend(batches, estimator, found, sweep.moments, n_rounds)
+        found = {t: Linear(row[:-1], row[-1]) for t, row in enumerate(sweep.points)}
+        if is_finished:  # one pass finds the first gradient
+            problems = {target: Problem(start) for target, start in found.items()}
+            found, _, _ = descend(
+                problems, sweep.moments, settings, measure_all, n_rounds + 1
+            )
         model = Model(sweep.schema, settings)
         model.rows = rows_before + n_rounds * int(sweep.moments.rows)
-        model.rest_on(dict(enumerate(found)), sweep.moments)
+        model.rest_on(found, sweep.moments)
         estimator = with_model(estimator, model, n_rounds)
     return estimator
 
@@ -103,28 +117,6 @@ def _followed_by(first: _Sweep, second: _Sweep, halflife: float) -> _Sweep:
     weights = first.moments.weight, second.moments.weight
     points = np.average(np.array([first.points, second.points]), 0, weights)
     return _Sweep(first.schema, None, points, pooled(first.moments, second.moments))
-
-
-def _descend(
-    batches: list[LazyBatch],
-    estimator: OHBKRegressor,
-    starts: list[Linear],
-    moments: Moments,
-    n_steps: int,
-) -> list[Linear]:
-    """Take steps of conjugate gradients, after one pass for the first gradient."""
-    settings = settings_of(estimator)
-    descents = [
-        Descent(start, target, moments, settings, unit=1.0)
-        for target, start in enumerate(starts)
-    ]
-    for _ in range(n_steps + 1):
-        if going := [descent for descent in descents if not descent.has_converged]:
-            work = partial(_measure, probes=[descent.probe for descent in going])
-            totals: Floats = _over(batches, estimator, work, np.add)
-            for descent, sums in zip(going, totals, strict=True):
-                descent.absorb(sums)
-    return [descent.linear for descent in descents]
 
 
 def _measure(_: object, batch: Batch, *__: object, probes: list[Probe]) -> Floats:

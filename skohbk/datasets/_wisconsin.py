@@ -87,16 +87,10 @@ def load_wdbc(
 def _original() -> tuple[Floats, Any, list[str], str]:
     folder = files("skohbk.datasets")
     header, *lines = (folder / "wisconsin.csv").read_text("utf-8").splitlines()
-    table = np.array(
-        [[float(cell or "nan") for cell in line.split(",")] for line in lines]
-    )
+    table = np.genfromtxt(lines, delimiter=",")
+    names = header.split(",")[1:-1]
     description = (folder / "wisconsin.txt").read_text("utf-8")
-    return (
-        table[:, 1:-1],
-        table[:, -1].astype(int),
-        header.split(",")[1:-1],
-        description,
-    )
+    return table[:, 1:-1], table[:, -1].astype(int), names, description
 
 
 def _diagnostic() -> tuple[Floats, Any, list[str], str]:

@@ -86,10 +86,9 @@ class ConvergenceDisplay:
         if not runs or not all(runs.values()):
             raise ValueError("curves must hold at least one curve for each label.")
         curves = [curve for trials in runs.values() for curve in trials]
-        column = column or (
-            "error" if all("error" in c for c in curves) else "residual"
-        )
-        if not all(column in curve for curve in curves):
+        shared = set.intersection(*map(set, curves))
+        column = column or ("error" if "error" in shared else "residual")
+        if column not in shared:
             raise ValueError(
                 f"Some curve has no column {column!r}. For the error, pass signal to "
                 "convergence_curve."
@@ -210,8 +209,8 @@ class MomentumSearchDisplay:
             ax.axhline(mean, color="gray", linestyle="--", label="adaptive")
         if diverged.any():
             top = np.full(diverged.sum(), 0.97)
-            style = {"transform": ax.get_xaxis_transform(), "label": "diverged"}
-            ax.plot(places[diverged], top, "x", color="tab:red", **style)
+            frame = ax.get_xaxis_transform()
+            ax.plot(places[diverged], top, "rx", transform=frame, label="diverged")
         self._mark_winner(results, betas, means)
         ax.legend()
         return self

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
 from skohbk import OHBKRegressor
-from skohbk._batch.sweeps import shuffled
 
 from .support import (
     MODES,
@@ -45,11 +44,15 @@ def test_unshuffled_sweeps_are_cyclic_and_a_stream_can_follow():
     assert_allclose(model.partial_fit(X, y).coef_, expected)
 
 
-@pytest.mark.parametrize("n_rows", [100, 40_001, 65_536])
-def test_shuffle_visits_each_row_once_and_mixes_them(n_rows):
-    order = shuffled(n_rows, 0)
-    assert_array_equal(np.sort(order), np.arange(n_rows))
-    assert np.abs(np.diff(order)).mean() == pytest.approx(n_rows / 3, rel=0.15)
+def test_shuffle_visits_each_row_once_and_mixes_them():
+    # A column that each row has to itself shows which rows came, and in what order.
+    ones = np.ones(300)
+    model = plain(0, relaxation=0.5, max_iter=1, tol=None, random_state=0)
+    assert_array_equal(model.fit(np.eye(300), ones).coef_, 0.5)
+    earliness = (
+        model.set_params(beta=0.99, relaxation=0.01).fit(np.eye(300), ones).coef_
+    )
+    assert abs(np.corrcoef(earliness, np.arange(300))[0, 1]) < 0.15
 
 
 def test_norm_order_follows_the_squared_norms():

@@ -156,7 +156,7 @@ def _descent(
         return step
 
     def is_solved(gradient: Floats, loss: float) -> bool:
-        correlation = scaled(gradient, scaled_metric) @ gradient
+        correlation = float(scaled(gradient, scaled_metric) @ gradient)
         return loss <= least_loss or correlation <= max(tol, _LEAST_TOL) ** 2 * loss
 
     point = points[target] = np.append(coef, intercept + coef @ mean) / unit
@@ -170,13 +170,14 @@ def _descent(
         last_gain = np.inf
         while loss >= _DRIFT * measured_loss and not is_solved(gradient, loss):
             step = scaled(gradient, metric)
-            gain = step @ gradient
+            gain = float(step @ gradient)
             direction = step + gain / last_gain * direction
             last_gain = gain
             change, curvature = yield from probe(direction, None)
-            length = direction @ gradient / curvature if curvature else 0.0
+            slope = float(direction @ gradient)
+            length = slope / curvature if curvature else 0.0
             point += length * direction
-            loss -= length * direction @ gradient
+            loss -= length * slope
             gradient = gradient + length * change
 
 

@@ -124,15 +124,12 @@ class QuantileGoal(Goal):
 
 
 def _least_absolute(X: Floats, y: Floats) -> Floats:
-    """Minimise the absolute errors, by reweighted least squares from zero."""
-    coef = np.zeros(X.shape[1])
-    for _ in range(50):
-        errors = abs(y - X @ coef)
-        roots = (errors + EPS * np.median(abs(y))) ** -0.5
-        coef = np.linalg.lstsq(X * roots[:, None], y * roots, rcond=1e-12)[0].astype(
-            float
-        )
-    return coef
+    """Minimise the absolute errors. How far out an outlier lies makes no difference."""
+    from sklearn.linear_model import QuantileRegressor  # slow to import
+
+    unit = np.median(abs(y))
+    median = QuantileRegressor(alpha=0, fit_intercept=False)
+    return np.asarray(unit * median.fit(X, np.clip(y / unit, -1e6, 1e6)).coef_)
 
 
 def goal_for(model: Model, batch: Batch, target: int, tol: float) -> Goal:

@@ -10,13 +10,9 @@ from .._data.rows import Batch
 from .._errors import RangeError
 from .._learners.base import Learner, Logs
 from .._model import Model, OnRows
-from .._types import Floats, Indices
+from .._types import Floats
 
 Shuffle = bool | Literal["norm"]
-
-_RUN = 16  # rows: two cache lines of a column
-_WINDOW = 4096  # rows that the cache holds
-_CACHED_ROWS = 8 * _WINDOW
 
 
 class Plan(NamedTuple):
@@ -27,21 +23,6 @@ class Plan(NamedTuple):
     shuffle: Shuffle
     seed: int
     on_rows: OnRows
-
-
-def shuffled(n_rows: int, seed: int | list[int] | np.random.Generator) -> Indices:
-    """Return the rows in random order; `seed` may be a generator.
-
-    A table too long for the cache is dealt in runs of neighbouring rows, which are then
-    scattered within a window. That uses all of each cache line, whatever the layout.
-    """
-    rng = np.random.default_rng(seed)
-    if n_rows <= _CACHED_ROWS:
-        return rng.permutation(n_rows)
-    starts = _RUN * rng.permutation(-(-n_rows // _RUN))
-    dealt = (starts[:, None] + np.arange(_RUN)).ravel()
-    windows = np.array_split(dealt[dealt < n_rows], n_rows // _WINDOW)
-    return np.concatenate(list(map(rng.permutation, windows)))
 
 
 def sweeps(model: Model, batch: Batch, plan: Plan) -> Iterator[int]:
@@ -62,8 +43,7 @@ def sweeps(model: Model, batch: Batch, plan: Plan) -> Iterator[int]:
         if chances is not None and all("ohbk" in one.learners for one in model.lineups):
             order = rng.choice(chances.size, batch.n_counted, p=chances)
         elif shuffle:
-            order = shuffled(batch.n_counted, rng)
-            order = order if kept is None else kept[order]
+            order = rng.permutation(batch.n_counted if kept is None else kept)
         for block in model.blocks(batch, order):
             model.learn_block(block, done)
             plan.on_rows(len(block.targets))

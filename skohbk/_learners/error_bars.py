@@ -21,7 +21,7 @@ class ErrorBars(NamedTuple):
     """One target's uncertainty."""
 
     noise: float  # its standard deviation in a row of weight 1; infinite if unknown
-    # Times its transpose, the covariance of [coef, intercept] over the noise's variance.
+    # Times its transpose, the covariance of [coef, intercept] for noise of size 1.
     spread: Floats
 
     def of_parameters(self) -> Floats:

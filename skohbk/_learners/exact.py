@@ -30,6 +30,7 @@ class Exact:
     def __init__(self, schema: Schema) -> None:
         self.summary = Summary.empty(schema.n_features, schema.n_targets)
         self._names = schema.feature_names or range(schema.n_features)
+        self._targets = range(schema.n_targets)
         self._has_warned = False
         self._solution: Solution | None = None
 
@@ -45,16 +46,14 @@ class Exact:
     def solve(self) -> Solution:
         """Return the solution for the rows so far."""
         if self._solution is None:
+            summary = self.summary
             settings = self.settings
             if settings.alpha == "auto":
-                self._alphas = best_penalties(self.summary, settings)
+                self._alphas = best_penalties(summary, settings)
             else:
-                n_targets = len(self.summary.products) - self.summary.n_features
-                self._alphas = list(map(settings.alpha_of, range(n_targets)))
+                self._alphas = list(map(settings.alpha_of, self._targets))
             self._error_bars: list[ErrorBars] = []
-            self._solution = solve_each(
-                self.summary, self._alphas, settings.fit_intercept
-            )
+            self._solution = solve_each(summary, self._alphas, settings.fit_intercept)
         return self._solution
 
     def alphas(self) -> list[float]:

@@ -49,6 +49,7 @@ _NONLINEAR_SLACK = 1e3
 class RecoveryState(Account):
     """The settings, and the intercept."""
 
+    n_history = _RECENT_ROWS  # distances
     decay: float  # these two are beta and 1, unless the momentum is smoothed
     carry: float
     relaxation: float
@@ -256,14 +257,12 @@ class Recovery(Stepper):
     """The iterate and the recent distances. One layout serves both kinds of rows."""
 
     n_fields = 6
-    arrays = ("distances",)
     state: RecoveryState
 
     def __init__(self, n_features: int, target: int, origin: Linear | None) -> None:
         super().__init__(n_features, target, is_sparse=False)
         self.state = RecoveryState()
         self.state.window = window_for(n_features)
-        self.distances = np.zeros(_RECENT_ROWS)
         if origin:
             self.table[:, X] = origin.coef
             self.state.intercept = origin.intercept
@@ -309,7 +308,7 @@ class Recovery(Stepper):
 
     def _step(self, block: Block, log: Floats) -> None:
         values, indices, indptr, targets, _ = block
-        state = self.state.record, self.memory, self.distances
+        state = self.state.record, self.memory, self.state.history
         _step(values, indices, indptr, targets, self.target, *state, log)
 
     def _may_change_other_columns(self, n_rows: int) -> bool:

@@ -14,6 +14,7 @@ class State:
     """
 
     names: ClassVar[list[str]]
+    n_history: ClassVar[int] = 0  # further numbers, which have no names
     _dtype: ClassVar[np.dtype[np.void]]
 
     def __init_subclass__(cls) -> None:
@@ -24,8 +25,10 @@ class State:
             setattr(cls, name, _number_at(place))
 
     def __init__(self, numbers: Floats | None = None) -> None:
-        self.numbers = np.zeros(len(self.names)) if numbers is None else numbers
-        self.record = self.numbers.view(self._dtype)[0]
+        n = len(self.names)
+        self.numbers = np.zeros(n + self.n_history) if numbers is None else numbers
+        self.record = self.numbers[:n].view(self._dtype)[0]
+        self.history = self.numbers[n:]
 
 
 def _number_at(place: int) -> property:

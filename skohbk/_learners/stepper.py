@@ -24,7 +24,6 @@ class Stepper(Learner):
     """
 
     n_fields: ClassVar[int]
-    arrays: ClassVar[tuple[str, ...]] = ()  # further attributes that learning changes
     state: Progress
 
     def __init__(self, n_features: int, target: int, is_sparse: bool) -> None:
@@ -73,8 +72,6 @@ class Stepper(Learner):
         else:
             rows = self.table[columns]
         attributes = self.__dict__.copy()
-        for name in self.arrays:
-            attributes[name] = attributes[name].copy()
         numbers = self.state.numbers.copy()
 
         def undo() -> None:
@@ -89,8 +86,6 @@ class Stepper(Learner):
         twin = copy(self)
         twin.state = type(self.state)(self.state.numbers.copy())
         twin._lay_out(self.table, self.is_sparse)
-        for name in self.arrays:
-            setattr(twin, name, getattr(self, name).copy())
         return twin
 
     def save(self) -> Params:
@@ -101,7 +96,7 @@ class Stepper(Learner):
             "is_sparse": self.is_sparse,
             "features": features,
             "table": self.table[features],
-            **{name: getattr(self, name) for name in self.arrays},
+            "history": self.state.history,
         }
 
     def load(self, saved: Params) -> None:
@@ -112,7 +107,7 @@ class Stepper(Learner):
         require_intact(is_inside.all(), "the list of features")
         shape = (features.size, self.n_fields)
         self.table[features] = checked_array(saved, "table", shape)
-        for name in self.arrays:
-            setattr(self, name, checked_array(saved, name, getattr(self, name).shape))
+        history = self.state.history
+        history[:] = checked_array(saved, "history", history.shape)
         for name, value in saved["state"].items():
             setattr(self.state, name, value)

@@ -69,7 +69,7 @@ def _recovery(model: Model, target: int, saved: Params) -> Recovery:
     learner = Recovery(model.schema.n_features, target, None)
     for field, name in ((X, "x"), (Z, "z"), (V, "v")):
         learner.table[:, field] = checked_array(saved, name, (learner.n_features,))
-    learner.distances = checked_array(saved, "distances", learner.distances.shape)
+    learner.state.history[:] = saved["distances"]
     for name in ("l1", "intercept", "velocity", "n_distances", "rows"):
         setattr(learner.state, name, saved[name])
     learner.configure(model.settings)

@@ -1,11 +1,9 @@
 """A `Model` in the current format."""
 
-import numpy as np
-from scipy.sparse import csr_array
-
 from .._choice import Lineup
-from .._data.block import csr_arrays
-from .._data.checks import Schema, as_batch
+from .._data.block import Block
+from .._data.checks import Schema, as_rows
+from .._data.rows import Batch
 from .._errors import require_intact
 from .._learners.base import checked_array
 from .._learners.huber import Holdback
@@ -42,22 +40,17 @@ def save(model: Model) -> Params:
 
 
 def _save_held(held: Holdback) -> Params:
-    if not held.batch:
-        return {"scales": held.scales}
-    rows, targets, weights = held.batch
-    X = csr_arrays(rows.source) if rows.sparse else rows.source
-    return {"scales": held.scales, "X": X, "y": targets, "weights": weights}
+    blocks = held.batch.blocks(None, dense=False) if held.batch else ()
+    return {"scales": held.scales, "blocks": [block._asdict() for block in blocks]}
 
 
 def _load_held(saved: Params, n_features: int) -> Holdback:
-    if "X" not in saved:
-        return Holdback(None, saved["scales"])
-    X = saved["X"]
-    if isinstance(X, tuple):
-        X = csr_array(X, (len(saved["y"]), n_features))
-    require_intact(X.shape[1] == n_features, "the rows held back")
-    batch, _ = as_batch(X.copy(), np.array(saved["y"]), np.array(saved["weights"]))
-    return Holdback(batch, saved["scales"])
+    held = Holdback(None, saved["scales"])
+    for block in saved["blocks"]:
+        batch = Batch.of(Block(**block), n_features)
+        require_intact(as_rows(batch.rows.source).n_features == n_features, "a row")
+        held = held.joined(batch)
+    return held
 
 
 def empty_model(saved: Params) -> Model:

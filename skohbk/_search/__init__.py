@@ -7,7 +7,6 @@ from time import perf_counter
 from typing import Any, Literal, Self
 
 import numpy as np
-from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
@@ -77,7 +76,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         Whether `fit` ends by fitting the winner on all rows, with the estimator's own
         `max_iter` and `tol`.
     n_jobs : int, optional
-        Parallel jobs in `fit`; threads, unless a joblib backend is set.
+        Parallel jobs in `fit`, a fold each; threads, unless a joblib backend is set.
     verbose : int, default=0
         If positive, show a progress bar.
     budget : int or "auto", default="auto"
@@ -229,21 +228,16 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _run_trials(
         self, contest: Contest, candidates: list[Params], splits: list[Any]
     ) -> list[list[Trial]]:
-        # A job takes as many candidates as it can, since each job slices its fold.
-        count = len(candidates)
-        share = ceil(count / ceil(effective_n_jobs(self.n_jobs) / len(splits)))
-        jobs = (
-            delayed(run_fold)(contest, candidates[k : k + share], split)
-            for split in splits
-            for k in range(0, count, share)
-        )
+        jobs = (delayed(run_fold)(contest, candidates, split) for split in splits)
         mode = "generator" if self.verbose else "list"
-        trials: list[Trial] = []
-        with progress(self.verbose, "search", count * len(splits), "fit") as on_fits:
+        trials = []
+        with progress(
+            self.verbose, "search", len(candidates) * len(splits), "fit"
+        ) as on_fits:
             for some in Parallel(self.n_jobs, prefer="threads", return_as=mode)(jobs):
-                trials += some
+                trials.append(some)
                 on_fits(len(some))
-        return [trials[k : k + count] for k in range(0, len(trials), count)]
+        return trials
 
     @available_if(_can_stream)
     def partial_fit(

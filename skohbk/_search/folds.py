@@ -9,7 +9,6 @@ import numpy as np
 from scipy.linalg import norm
 from sklearn.utils import _safe_indexing
 
-from .._batch.sweeps import shuffled
 from .._errors import DivergenceError
 from .._estimator import settings_of
 from .._learners.stepper import Stepper
@@ -84,7 +83,7 @@ def run_fold(
     is_one_shuffle = is_plain and budget == 1 and model.shuffle is True
     if is_one_shuffle and train.dtype != bool and not settings_of(model).halflife:
         # Shuffling as we slice lets every candidate read memory in order.
-        train = train[shuffled(train.size, draw_seed(model.random_state))]
+        train = np.random.default_rng(draw_seed(model.random_state)).permutation(train)
         settings["shuffle"] = False
     fold = data.subset(train), data.subset(test)
     trials = []

@@ -15,7 +15,6 @@ from .._batch.conjugate_gradients import (
     measure,
     pooled,
 )
-from .._batch.sweeps import shuffled
 from .._data.checks import Schema
 from .._data.rows import Batch
 from .._estimator import check_batch, model_of, settings_of, with_model
@@ -89,7 +88,6 @@ def _sweep(
         model = start.copy()
     else:
         model = Model.start(schema, settings, batch.rows.sparse)
-    order = batch.counted_rows()
     if model.exact:
         model.drop_steps_where(lambda target: True)
         model.learn(batch, lambda n_rows: None)
@@ -99,9 +97,10 @@ def _sweep(
             'parallel=True can honour halflife and loss="huber" only with a summary. '
             'Use parallel=False, or solver="exact".'
         )
+    order = batch.counted_rows()
     if estimator.shuffle:
-        mixed = shuffled(batch.n_counted, [*seed, index])
-        order = mixed if order is None else order[mixed]
+        rng = np.random.default_rng([*seed, index])
+        order = rng.permutation(np.flatnonzero(batch.all_weights()))
     for block in model.blocks(batch, order):
         model.learn_block(block)
     points = np.array([np.append(*answer.linear) for answer in model.answers()])

@@ -14,7 +14,6 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from .._data.checks import as_rows
-from .._errors import require_finite
 from .._parameters import is_number
 from .._types import Floats, Table
 from ._rates import MomentMap, principal_axes
@@ -306,14 +305,11 @@ def _unit_rows(X: Table) -> Floats:
             f"X has {rows.n_features} features, but the theory works with square "
             f"matrices and stops at {_MOST_FEATURES}. Use MomentumSearchCV instead."
         )
-    units = np.empty((rows.n_rows, rows.n_features))
-    for selection, run in rows.runs(dense=True):
-        part = units[selection]
-        part[:] = run
-        require_finite(part, "X")
-        for order in (np.inf, 2):  # the first keeps the second's squares in range
-            lengths = np.linalg.norm(part, order, axis=1, keepdims=True)
-            np.divide(part, lengths, out=part, where=lengths > 0)
+    units = np.vstack([run for _, run in rows.runs(dense=True)], dtype=float)
+    rows.require_finite()
+    for order in (np.inf, 2):  # the first keeps the second's squares in range
+        lengths = np.linalg.norm(units, order, axis=1, keepdims=True)
+        units /= np.where(lengths, lengths, 1.0)
     if not units.any():
         raise ValueError("Every row of X is zero, so nothing can be learned from it.")
     return units

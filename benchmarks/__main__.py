@@ -20,6 +20,7 @@ SUITES = [
     "accuracy",
     "ordered",
     "wide",
+    "one_pass",
     "drift",
     "echo",
     "recovery",

@@ -18,7 +18,7 @@ MODELS = {
     "The same, scaled": make_pipeline(StandardScaler(), LinearRegression()),
     "`fit`": OHBKRegressor(random_state=0),
     "One pass": OnePass(OHBKRegressor()),
-    "One pass, `exact=False`": OnePass(OHBKRegressor(exact=False)),
+    'One pass, `solver="scaled"`': OnePass(OHBKRegressor(solver="scaled")),
     "Scaled SGD, `fit`": make_pipeline(StandardScaler(), SGDRegressor(random_state=0)),
     "Scaled SGD, one pass": make_pipeline(
         StandardScaler(), OnePass(SGDRegressor(random_state=0))

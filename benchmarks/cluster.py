@@ -19,7 +19,7 @@ from .tables import real_tables
 CASES = [
     "In order, persisted",
     "Parallel, persisted",
-    "Parallel, `exact=False`, two rounds, persisted",
+    'Parallel, `solver="scaled"`, two rounds, persisted',
     "Parallel, generated on demand",
     "Dask's own `(X @ w).sum()`, persisted",
 ]
@@ -33,7 +33,9 @@ def seconds_with(n_workers: int) -> list[float]:
         y = X.sum(axis=1) + rng.normal(size=len(X), chunks=500_000)
         fit = partial(skohbk.dask.fit, OHBKRegressor(random_state=0))
         in_parallel = partial(fit, parallel=True)
-        in_rounds = partial(skohbk.dask.fit, OHBKRegressor(exact=False), parallel=True)
+        in_rounds = partial(
+            skohbk.dask.fit, OHBKRegressor(solver="scaled"), parallel=True
+        )
         on_demand = best_times(partial(in_parallel, X, y), repeats=2)
         held = dask.persist(X, y, optimize_graph=False)
         wait(held)
@@ -67,7 +69,7 @@ def gaps_by_round(X: Any, y: Any, shares: list[int]) -> list[float]:
     lazy = da.from_array(X, (sizes, -1)), da.from_array(y, (sizes,))
     fit = partial(
         skohbk.dask.fit,
-        OHBKRegressor(exact=False, random_state=0),
+        OHBKRegressor(solver="scaled", random_state=0),
         *lazy,
         parallel=True,
     )
@@ -82,7 +84,5 @@ def main() -> None:
     header = ["Mode", "One worker", "Two workers", "Speed-up"]
     print_table(title, header, zip(CASES, one, two, speedups, strict=True))
     with dask.config.set(scheduler="sync"):
-        title = (
-            "Worst shortfall in R² from least squares, `exact=False`, four partitions"
-        )
+        title = 'Worst R² below least squares, `solver="scaled"`, four partitions'
         print_table(title, ["Rows", "1 round", "3 rounds", "5 rounds"], partitionings())

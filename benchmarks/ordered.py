@@ -50,8 +50,8 @@ def scaled_sgd(X: Any, y: Any) -> Any:
 
 LEARNERS = {
     "Defaults": lambda X, y: OHBKRegressor().partial_fit(X, y).predict(X),
-    "`exact=False`": lambda X, y: (
-        OHBKRegressor(exact=False).partial_fit(X, y).predict(X)
+    '`solver="scaled"`': lambda X, y: (
+        OHBKRegressor(solver="scaled").partial_fit(X, y).predict(X)
     ),
     "Scaled SGDRegressor": scaled_sgd,
 }

@@ -13,7 +13,7 @@ for beta in (0.0, 0.1, 0.3, 0.5):
     trials = curves[f"beta = {beta}"] = [
         convergence_curve(
             # The paper's Algorithm 1: no intercept and no safeguards.
-            OHBKRegressor(beta, fit_intercept=False, precondition=False, average=False),
+            OHBKRegressor(beta, solver="ohbk", fit_intercept=False),
             stream_wdbc(signal=signal),
             signal=signal,
             every=10,

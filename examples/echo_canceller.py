@@ -11,7 +11,7 @@ from skohbk import OHBKRegressor
 
 RATE, TAPS, SIGNAL_TO_NOISE_DB = 8000, 128, 30
 
-PAPER = {"fit_intercept": False, "precondition": False, "average": False}
+PAPER = {"solver": "ohbk", "fit_intercept": False}
 FILTERS = {
     # alpha is NLMS's epsilon: it keeps the pauses from being fitted to the noise.
     "NLMS": {"beta": 0, "relaxation": 0.5, "alpha": 0.1, **PAPER},

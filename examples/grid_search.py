@@ -10,7 +10,7 @@ X, y = next(stream_uniform(range(-25, 25), batch_size=4000, random_state=0))
 
 # Run to the end, every stable beta gives the same answer. So allow each one sweep, in
 # the same order, and score by an error: R² would round to 1 for all of them.
-regressor = OHBKRegressor(fit_intercept=False, precondition=False, average=False)
+regressor = OHBKRegressor(solver="ohbk", fit_intercept=False)
 regressor.set_params(max_iter=1, tol=None, random_state=0)
 search = GridSearchCV(
     regressor,

@@ -13,7 +13,7 @@ with tempfile.TemporaryDirectory() as folder:
     X, y = next(stream_uniform(range(-25, 25), batch_size=5000, random_state=0))
     pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv(path, index=False)
 
-    regressor = OHBKRegressor(fit_intercept=False, precondition=False, average=False)
+    regressor = OHBKRegressor(solver="ohbk", fit_intercept=False)
     search = MomentumSearchCV(regressor)
     for chunk in pd.read_csv(path, chunksize=500):
         search.partial_fit(chunk.drop(columns="y"), chunk["y"])

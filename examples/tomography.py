@@ -76,12 +76,11 @@ def least_squares(views: list[Any], sinogram: Any) -> Progress:
         yield perf_counter() - started, image
 
 
-PLAIN = {"precondition": False, "average": False}
+PAPER = {"solver": "ohbk"}
 METHODS: dict[str, Callable[..., Progress]] = {
-    "skohbk, beta=0": lambda *data: kaczmarz(*data, 6, beta=0, **PLAIN),
-    "skohbk, relaxation=0.2": lambda *data: kaczmarz(*data, 6, relaxation=0.2, **PLAIN),
+    "ohbk, beta=0": lambda *data: kaczmarz(*data, 6, beta=0, **PAPER),
+    "ohbk, relaxation=0.2": lambda *data: kaczmarz(*data, 6, relaxation=0.2, **PAPER),
     "skohbk, defaults": lambda *data: kaczmarz(*data, 6),
-    "skohbk, average=True": lambda *data: kaczmarz(*data, 6, average=True),
     "SART": sart,
     "LSQR": least_squares,
 }
@@ -92,10 +91,9 @@ def main() -> None:
     views = [rays(angle) for angle in ANGLES]
     clean = np.array([view @ phantom for view in views])
     noise = 0.02 * clean.mean() * np.random.default_rng(0).normal(size=clean.shape)
-    for average in (False, True):  # compiles the kernels before any timing
-        list(kaczmarz(views, clean, 1, average=average))
+    list(kaczmarz(views, clean, 1))  # compiles the kernels before any timing
 
-    images = plt.figure(figsize=(15, 5.2), layout="constrained")
+    images = plt.figure(figsize=(13, 5.2), layout="constrained")
     grid = images.subplots(2, 1 + len(METHODS), subplot_kw={"xticks": [], "yticks": []})
     curves, panels = plt.subplots(
         1, 2, figsize=(11, 4), sharey=True, layout="constrained"

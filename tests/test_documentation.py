@@ -24,6 +24,7 @@ OUTPUTS = {
     "demo": r"beta = 0\.0: \d\.\de-03(.|\n)*beta = 0\.5: \d\.\de-05",
     "echo_canceller": r"-(1[6-9]|2\d) dB\nhalflife=2500 +misalignment -3",
     "grid_search": r"beta = 0\.[345] converged",
+    "outliers": r"squared_error +misses .* by 1\d\.\d(.|\n)*huber .* by 0\.\d.* 9\d%",
     "pipeline": r"__beta': 0\.[345]",
     "streamed_csv": r"5000 rows: beta = 0\.[345] leads",
     "tomography": r"Clean +skohbk, defaults +error 0\.0(.|\n)*"

@@ -12,7 +12,7 @@ print("Relative error after 699 rows, median over 21 random signals:")
 for beta in (0.0, 0.1, 0.3, 0.5):
     trials = curves[f"beta = {beta}"] = [
         convergence_curve(
-            # The paper's Algorithm 1: no intercept and no safeguards.
+            # The paper's Algorithm 1: no intercept and no other solver.
             OHBKRegressor(beta, solver="ohbk", fit_intercept=False),
             stream_wdbc(signal=signal),
             signal=signal,

@@ -11,7 +11,7 @@ from skohbk.plotting import MomentumSearchDisplay
 X, y = next(stream_uniform(range(-25, 25), batch_size=5000, random_state=0))
 X_train, X_test, y_train, y_test = train_test_split(X, y, random_state=0)
 
-# Momentum matters most to the paper's plain step, on rows that point much the same way.
+# Momentum matters most to the paper's step, on rows that point much the same way.
 regressor = OHBKRegressor(solver="ohbk", fit_intercept=False)
 pipeline = make_pipeline(MaxAbsScaler(), regressor)
 search = MomentumSearchCV(pipeline, random_state=0).fit(X_train, y_train)

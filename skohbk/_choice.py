@@ -132,6 +132,9 @@ def reviewed(
                 is_sound = _is_gaining(ball, exact, target, rows / unknowns)
             else:
                 is_sound = not _has_failed(ball.state, lineup, unknowns)
+            # Having found one signal to the last digit, it needs no help with the next.
+            if is_sound and ball.state.unsettled_at < ball.state.rows:
+                lineup = lineup.without("scaled")
     elif isinstance(ball, Stepper) and isinstance(scaled, Scaled):
         coherence = 0.0
         # Rows that store few of the columns in use cannot point much the same way.

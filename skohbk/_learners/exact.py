@@ -121,19 +121,24 @@ class Exact:
         """
         solution = self._solve_and_warn()
         X, _, _, Y, weights = block.cut(0, _PREDICTED_ROWS)
-        growth = 2 ** (np.arange(1, len(X) + 1) / self.halflife)
-        weights = (growth * (weights if weights.size else 1.0))[:, None]
-        Z = solution.whiten(X, self.summary) * weights**0.5
-        # A penalty that does not fade with the rows changes the problem at each one.
-        # So does one that is chosen from them.
+        # A penalty that is chosen from the rows, or does not fade with them, changes
+        # the problem at each one.
         alpha = self.settings.alpha
         is_moving = alpha == "auto" or (alpha and self.halflife < inf)
-        is_fixed = solution.is_firm and not is_moving
-        is_near = is_fixed & (np.square(Z).sum(axis=1) < _MOST_LEVERAGE)
-        size = int(np.append(is_near, False).argmin())
-        Z = Z[:size] if size else np.zeros((1, 1))  # one row needs only the solution
-        size = len(Z)
-        X, Y, weights = X[:size], Y[:size], weights[:size]
+        size = 0
+        if solution.is_firm and not is_moving:
+            growth = 2 ** (np.arange(1, len(X) + 1) / self.halflife)
+            weights = (growth * (weights if weights.size else 1.0))[:, None]
+            Z = solution.whiten(X, self.summary) * weights**0.5
+            is_near = np.square(Z).sum(axis=1) < _MOST_LEVERAGE
+            size = int(np.append(is_near, False).argmin())
+        if not size:  # one row needs only the solution
+            logs[:, 0, PREDICTION] = solution.coef @ X[0] + solution.intercept
+            logs[:, 0, ERROR] = self._errors(
+                solution.misfit / (self.summary.weight or 1.0), ALL
+            )
+            return 1
+        X, Y, Z, weights = X[:size], Y[:size], Z[:size], weights[:size]
 
         predictions = X @ solution.coef.T + solution.intercept
         factor = np.linalg.cholesky(np.eye(size) + Z @ Z.T)

@@ -106,7 +106,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         The fitted winner; absent after `fit` with ``refit=False``.
     cv_results_ : dict
         Columns as in ``GridSearchCV``, plus ``diverged`` and ``rows_to_converge`` (the
-        steps taken to reach rounding level, or infinity). A stream has no columns for
+        steps taken to reach machine precision, or infinity). A stream has none for
         splits, spread or times.
     n_splits_, budget_ : int
         Folds, and sweeps per candidate, in the last `fit`.

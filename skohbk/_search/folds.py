@@ -57,7 +57,7 @@ class Trial(NamedTuple):
     score: float = nan
     error: float = nan  # held-out root mean square
     rows_to_converge: float = inf
-    assisted: bool = False  # by a safeguard, on which beta has no effect
+    assisted: bool = False  # by another solver, on which beta has no effect
 
 
 class Contest(NamedTuple):

@@ -38,7 +38,7 @@ def rank(
 ) -> Ranking:
     """Rank the betas at each point of the grid, and the points by their best beta.
 
-    Whoever reached rounding level first leads, since differences between scores are
+    Whoever reached machine precision first leads, since gaps between scores are
     chance there; then the score counts. Candidates `assisted` by another solver owe
     nothing to their momentum, and come after the others. If most are, beta makes no
     difference, and the estimator's own is kept.

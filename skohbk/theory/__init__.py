@@ -2,7 +2,7 @@
 
 Every function describes noiseless rows drawn independently, with replacement, from the
 sample ``X``, and the step with ``fit_intercept=False``, ``relaxation=1`` and no
-safeguards. For an intercept, append a column of ones. A zero row counts as a step
+other solver. For an intercept, append a column of ones. A zero row counts as a step
 without a projection. A sample makes its source look slower than it is, by about
 ``2 * sqrt(n_features / n_rows)``, so give many more rows than features.
 """

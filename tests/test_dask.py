@@ -134,6 +134,16 @@ def test_parallel_fit_of_a_noisy_table(name):
     assert model.partial_fit(X[order], y[order]).score(X, y) > best - 0.02
 
 
+def test_column_that_hardly_varies_within_partitions_does_not_spoil_a_round():
+    X, y = raw_table(800, 3)
+    level = np.arange(800) // 200 + 1e-4 * X[::-1, 0]
+    X, y = np.column_stack([X, level]), y + level
+    X[:200, 3] += np.random.default_rng(0).normal(size=200)
+    model = OHBKRegressor(solver="scaled", random_state=0)
+    model = skohbk.dask.fit(model, *chunked(X, y, 200), parallel=True, n_rounds=1)
+    assert model.score(X, y) > 0
+
+
 @pytest.mark.parametrize("fit_intercept", [True, False])
 @pytest.mark.parametrize("key", ["feature", "target"])
 def test_sorted_unequal_partitions_reach_least_squares(fit_intercept, key):

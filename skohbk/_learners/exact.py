@@ -19,6 +19,7 @@ from .penalty import best_penalties
 from .summary import Summary, add_row
 
 _BUFFER_ENTRIES = 1 << 17  # added at a time: they stay in the processor's cache
+_LEAST_ROWS = 512  # with fewer, BLAS is slow
 _MOST_HALFLIVES = 8  # at a time, so that weights stay within a range that suits doubles
 _PREDICTED_ROWS = 64  # at a time; that costs their cube
 _MOST_LEVERAGE = 1e4  # of such a row; rounding errors grow by this much
@@ -39,8 +40,7 @@ class Exact:
         self.settings = settings
         self.halflife = settings.halflife or inf
         self._solution = None
-        n = self.summary.n_features
-        most_rows = max(n, _BUFFER_ENTRIES // n)  # with fewer than n, BLAS is slow
+        most_rows = max(_LEAST_ROWS, _BUFFER_ENTRIES // len(self.summary.products))
         self._most_rows = int(min(most_rows, _MOST_HALFLIVES * self.halflife))
 
     def solve(self) -> Solution:

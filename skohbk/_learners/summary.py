@@ -4,6 +4,7 @@ That is all that least squares needs. It does not depend on the order of the row
 summaries pool exactly, and targets share the part for X.
 """
 
+import threading
 from functools import partial
 from math import expm1, inf, log, sqrt
 from typing import NamedTuple
@@ -23,6 +24,8 @@ MEAN, REMAINDER, SQUARES, GAP = range(4)
 
 _FAINTEST = 1e-270  # silence fades the features only so far, so the model outlasts it
 _LARGEST_ROOT = 1e150  # of a sum of squares
+# Room for a block. In Dask's workers, allocating it anew would double the time.
+_SCRATCH = threading.local()
 
 
 class Summary(NamedTuple):
@@ -73,7 +76,10 @@ class Summary(NamedTuple):
         """Add dense rows. After a `RangeError` the summary is spoiled."""
         X, _, _, Y, weights = block
         n = X.shape[1]
-        gaps = np.empty((len(X), len(self.products)))
+        size = len(X) * len(self.products)
+        if getattr(_SCRATCH, "memory", NO_VALUES).size < size:
+            _SCRATCH.memory = np.empty(size)
+        gaps = _SCRATCH.memory[:size].reshape(len(X), -1)
         _centre(X, Y, weights, halflife, *self, gaps)
         if X.dtype == np.float32:
             self.totals[IS_SINGLE] = True

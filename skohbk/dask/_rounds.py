@@ -15,6 +15,7 @@ from .._batch.conjugate_gradients import (
     measure,
     pooled,
 )
+from .._data.block import NO_VALUES
 from .._data.checks import Schema
 from .._data.rows import Batch
 from .._estimator import check_batch, model_of, settings_of, with_model
@@ -22,7 +23,7 @@ from .._learners.summary import Summary
 from .._model import Model
 from .._parameters import draw_seed
 from .._regressor import OHBKRegressor
-from .._types import Floats, Linear, Moments, Table
+from .._types import TINY, Floats, Linear, Moments, Table
 from ._in_order import refuse_empty
 from ._partitions import LazyBatch, unpack
 
@@ -38,6 +39,7 @@ class _Sweep(NamedTuple):
     summary: Summary | None
     points: Floats | None = None  # by target: the coefficients, then the intercept
     moments: Moments | None = None
+    trust: Floats = NO_VALUES  # the weight of each of those in an average
 
 
 def fit_in_parallel(
@@ -104,7 +106,11 @@ def _sweep(
     for block in model.blocks(batch, order):
         model.learn_block(block)
     points = np.array([np.append(*answer.linear) for answer in model.answers()])
-    return _Sweep(schema, None, points, column_moments(batch))
+    moments = column_moments(batch)
+    trust = np.full(points.shape, moments.weight)
+    if settings.average:  # a partition says little of a column that hardly varies in it
+        trust[:, :-1] *= moments.variance + TINY
+    return _Sweep(schema, None, points, moments, trust)
 
 
 def _followed_by(first: _Sweep, second: _Sweep, halflife: float) -> _Sweep:
@@ -113,9 +119,15 @@ def _followed_by(first: _Sweep, second: _Sweep, halflife: float) -> _Sweep:
     if first.summary and second.summary:
         return _Sweep(first.schema, first.summary.followed_by(second.summary, halflife))
     assert first.moments and second.moments  # noqa: PT018
-    weights = first.moments.weight, second.moments.weight
+    weights = np.array([first.trust, second.trust])
     points = np.average(np.array([first.points, second.points]), 0, weights)
-    return _Sweep(first.schema, None, points, pooled(first.moments, second.moments))
+    return _Sweep(
+        first.schema,
+        None,
+        points,
+        pooled(first.moments, second.moments),
+        weights.sum(axis=0),
+    )
 
 
 def _measure(_: object, batch: Batch, *__: object, probes: list[Probe]) -> Floats:

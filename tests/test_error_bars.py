@@ -102,6 +102,17 @@ def test_too_few_rows_say_nothing_of_the_noise(n_rows):
     assert np.isinf(stds_of(model)[-1 if n_rows == 1 else 0 :]).all()
 
 
+def test_chosen_penalty_gives_a_band_with_fewer_rows_than_features():
+    covered = []
+    for seed in range(20):
+        X, y, _ = gaussian(130, 80, noise=0.5, seed=seed)
+        model = OHBKRegressor(alpha="auto").fit(X[:30], y[:30])
+        mean, std = model.predict(X[30:], return_std=True)
+        assert np.isfinite(std).all()
+        covered.append(abs(y[30:] - mean) < 1.96 * std)
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.03)
+
+
 def test_noiseless_rows_leave_no_doubt():
     X, y, _ = gaussian(500, 5)
     assert stds_of(OHBKRegressor().partial_fit(X, y)).max() < 1e-7

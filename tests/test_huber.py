@@ -88,6 +88,14 @@ def test_reading_changes_nothing_and_counts_every_row(solver):
     assert_allclose(huber(solver).partial_fit(X, y).coef_, model.coef_, 1e-7)
 
 
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_outliers_do_not_raise_a_chosen_penalty(method):
+    X, y, signal = gaussian(1000, 3, noise=0.1)
+    model = getattr(huber(alpha="auto"), method)(X, spoiled(y, 1e4))
+    assert_allclose(model.coef_, signal, atol=0.02)
+    assert_allclose(model.predict(X, return_std=True)[1], 0.1, 0.25)
+
+
 def test_level_that_comes_late_is_no_outlier():
     X, y, _ = gaussian(3000, 3, noise=0.1)
     is_late = (np.arange(3000) > 2000) & (np.arange(3000) % 30 == 1)

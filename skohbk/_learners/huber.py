@@ -39,6 +39,9 @@ class Clipper:
         self.target = target
         self.epsilon = settings.epsilon
         self.earlier = earlier
+        # How far out a trial may see a target. A fill value such as 1e20 would round
+        # the others away, and a chosen penalty would take any outlier for noise.
+        self.most_limits = 1.0 if settings.alpha == "auto" else 1 / _ROUNDING
         self.weights = weights = batch.all_weights()
         self.votes = batch.weights_by_age(settings.halflife, earlier.size)
         self.y = y = np.where(weights, batch.targets[:, target], 0.0)
@@ -56,8 +59,7 @@ class Clipper:
         targets = np.zeros(self.batch.targets.shape)
         clipped = self.clip(fitted)
         for _ in range(_MOST_TRIALS):
-            # A fill value such as 1e20 would round the other targets away.
-            reach = self.limit / _ROUNDING
+            reach = self.limit * self.most_limits
             targets[:, self.target] = self.y.clip(fitted - reach, fitted + reach)
             trust = self.limit / abs(self.y - fitted).clip(self.limit, reach)
             weighted = Batch(self.batch.rows, targets, self.weights * trust)

@@ -11,6 +11,7 @@ from .summary import Summary
 # Candidates reach from no effect on any direction to no fit in any, about 4% apart.
 _CANDIDATES = 1024
 _LEAST = 1e-10  # of the least eigenvalue of X'X
+_LEAST_IF_FEW = 1e-3  # so few rows fit any targets, and cannot rule noise out
 _MOST = 1e4  # of the largest
 
 
@@ -30,9 +31,10 @@ def best_penalties(summary: Summary, settings: Settings) -> list[float]:
     along = directions.T @ Y
     across = np.square(Y - directions @ along).sum(axis=0)
 
-    alphas = np.geomspace(_LEAST * eigenvalues[-1], _MOST * eigenvalues[0], _CANDIDATES)
+    freedom = summary.effective_rows(settings.halflife) - settings.fit_intercept
+    least = _LEAST if freedom > eigenvalues.size else _LEAST_IF_FEW
+    alphas = np.geomspace(least * eigenvalues[-1], _MOST * eigenvalues[0], _CANDIDATES)
     shrinkage = 1 + eigenvalues / alphas[:, None]
     misfits = across + (1 / shrinkage) @ along**2
-    freedom = summary.effective_rows(settings.halflife) - settings.fit_intercept
     costs = freedom * np.log(misfits + TINY) + np.log(shrinkage).sum(axis=1)[:, None]
     return list(alphas[costs.argmin(axis=0)])

@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import PolynomialFeatures
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -18,6 +17,8 @@ from ._types import Estimator, Floats, Table
 
 Steps = list[tuple[str, Estimator]]
 
+# These learn nothing from the values, though not every scikit-learn tags them so.
+_FIXED = ("PolynomialFeatures", "HashingVectorizer", "FeatureHasher")
 _FEW_ROWS = 30  # fewer say little about a scale, or about which categories there are
 
 
@@ -100,7 +101,7 @@ def _learns_from_data(step: Estimator) -> bool:
     declared = getattr(step, "categories", getattr(step, "vocabulary", None))
     is_declared = not isinstance(declared, str | None) and not hasattr(step, "use_idf")
     is_given = is_declared or getattr(step, "prefit", False)
-    is_fixed = isinstance(step, PolynomialFeatures) or not get_tags(step).requires_fit
+    is_fixed = type(step).__name__ in _FIXED or not get_tags(step).requires_fit
     return not (is_given or is_fixed)
 
 

@@ -79,7 +79,6 @@ ESTIMATORS = [
     Lasso(0.3, tol=1e-12, max_iter=10**5),
     Lasso(0.3, fit_intercept=False, tol=1e-12, max_iter=10**5),
     ElasticNet(0.1, tol=1e-12, max_iter=10**5),
-    LinearRegression(positive=True),
     Ridge(30.0),
 ]
 
@@ -97,6 +96,14 @@ def test_coreset_stands_for_the_stream(estimator, n_rows, n_targets):
     assert len(few[0]) <= 24
     assert_allclose(on_few.predict(X), on_all.predict(X), 1e-6, 1e-6)
     assert on_few.score(*few) == pytest.approx(on_all.score(X, y, weights))
+
+
+def test_coreset_gives_the_non_negative_fit():
+    X, y = raw_table(2000)
+    few = OHBKRegressor().partial_fit(X, y).coreset()
+    expected = LinearRegression(positive=True).fit(X, y).coef_
+    assert (expected == 0).any()
+    assert_allclose(LinearRegression(positive=True).fit(*few).coef_, expected)
 
 
 def test_coreset_forgets_as_its_model_does():

@@ -96,7 +96,7 @@ def _sweep(
         return _Sweep(schema, model.summarised("parallel=True").summary)
     if settings.halflife or model.held:
         raise ValueError(
-            'parallel=True can honour halflife and loss="huber" only with a summary. '
+            'parallel=True can honour loss="huber" or halflife only with a summary. '
             'Use parallel=False, or solver="exact".'
         )
     order = batch.counted_rows()

@@ -160,9 +160,9 @@ class Model:
             return self.copy()
         model = self.settled()
         model.held = (model.held or Holdback()) if settings.loss == "huber" else None
-        answers = model.answers()
         has_summary = settings.keeps_summary(self.schema.n_features)
         has_summary &= self.exact is not None
+        answers = [] if has_summary else model.answers()  # for steps to go on from
         moments = None
         if model.exact and model.rows:
             moments = model.exact.summary.feature_moments()
@@ -186,6 +186,11 @@ class Model:
             warn_of_missing_summary()
         return model
 
+    @property
+    def is_holding(self) -> bool:
+        """Whether Huber's loss is holding any rows back."""
+        return bool(self.held and self.held.batch)
+
     def settled(self) -> Self:
         """Return a copy that has learned the rows which Huber's loss holds back."""
         model = self.copy()
@@ -194,7 +199,7 @@ class Model:
 
     def summarised(self, purpose: str) -> Exact:
         """Return an exact learner of all the rows, to be read under the lock."""
-        exact = self.settled().exact if self.held else self.exact
+        exact = self.settled().exact if self.is_holding else self.exact
         if not exact:
             raise NoSummaryError(purpose)
         return exact
@@ -219,7 +224,7 @@ class Model:
         return answers
 
     def _choose(self, columns: Columns) -> list[Answer]:
-        if self.held and self.held.batch:
+        if self.is_holding:
             return self.settled()._choose(columns)
         answers = []
         for target, lineup in enumerate(self.lineups):
@@ -235,7 +240,12 @@ class Model:
     def solvers(self) -> list[Solver]:
         """Return the name of the learner that is published for each target."""
         with self.lock:
-            return [answer.solver for answer in self._choose(slice(0))]
+            return [
+                self.pinned[target].solver
+                if target in self.pinned
+                else _choice.published(lineup, target)
+                for target, lineup in enumerate(self.lineups)
+            ]
 
     def pin(self, answers: dict[int, Answer]) -> None:
         """Publish these answers until the next row."""

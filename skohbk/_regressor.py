@@ -228,7 +228,8 @@ class OHBKRegressor(StreamingLinearModel):
             y = super().predict(X)
             model = fitted_model(self)
             bars = model.summarised("return_std=True").error_bars()
-        return y, by_row(np.array([one.of_targets(as_rows(X)) for one in bars]), model)
+        rows = as_rows(X)
+        return y, by_row(np.array([one.of_targets(rows) for one in bars]), model)
 
     def merge(self, other: "OHBKRegressor") -> Self:
         """Add the rows that another model has learned, as if they had come next.

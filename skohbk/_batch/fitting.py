@@ -8,7 +8,7 @@ from .._data.rows import Batch
 from .._errors import RangeError
 from .._learners.huber import Clipper, Holdback
 from .._model import Answer, Model
-from .._types import Floats, Linear
+from .._types import Floats, Linear, Moments
 from .conjugate_gradients import Probe, Problem, column_moments, descend, measure
 from .goals import Goal, goal_for
 from .refine import refine
@@ -65,7 +65,13 @@ def _fit_squares(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
     is_wide = batch.n_counted <= batch.rows.n_features
     if exact and not (is_wide and model.settings.precondition == "auto"):
         unmet = {}
-    found, passes, converged = _descend(model, aged, plan, unmet, n_sweeps)
+    found: dict[int, Linear] = {}
+    passes = 0
+    converged = not unmet
+    if unmet and n_sweeps < plan.max_iter:
+        moments = column_moments(aged)
+        rest = plan._replace(max_iter=plan.max_iter - n_sweeps)
+        found, passes, converged = _descend(model, aged, rest, unmet, moments)
     total_sweeps = max(1, n_sweeps + passes)
     model.count_rows(total_sweeps * batch.n_counted)
     if exact:
@@ -73,7 +79,7 @@ def _fit_squares(model: Model, batch: Batch, plan: Plan) -> tuple[int, bool]:
         model.drop_steps_where(lambda target: target not in met)
         model.pin(_final_answers(model, aged, found, met))
     elif found:
-        model.rest_on(found, column_moments(aged))
+        model.rest_on(found, moments)
     return total_sweeps, converged
 
 
@@ -107,12 +113,9 @@ def _sweep(model: Model, batch: Batch, plan: Plan, goals: dict[int, Goal]) -> in
 
 
 def _descend(
-    model: Model, batch: Batch, plan: Plan, goals: dict[int, Goal], n_sweeps: int
+    model: Model, batch: Batch, plan: Plan, goals: dict[int, Goal], moments: Moments
 ) -> tuple[dict[int, Linear], int, bool]:
     """Finish by conjugate gradients; return the models, the passes, and success."""
-    if not goals or n_sweeps == plan.max_iter:
-        return {}, 0, not goals
-    moments = column_moments(batch)
     # Scaled steps leave the span of the rows, where the solution of least norm lies.
     restarts = model.settings.is_regularised or moments.rows <= moments.mean.size
     problems = {}
@@ -124,8 +127,7 @@ def _descend(
         plan.on_rows(batch.n_counted)
         return [measure(probe, batch) for probe in probes]
 
-    most_passes = plan.max_iter - n_sweeps
-    return descend(problems, moments, model.settings, measure_all, most_passes)
+    return descend(problems, moments, model.settings, measure_all, plan.max_iter)
 
 
 def _final_answers(

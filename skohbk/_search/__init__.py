@@ -50,8 +50,8 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     """Choose the momentum that converges fastest, on a data set or on a stream.
 
     Run to the end, every stable `beta` gives the same solution, so candidates are
-    compared after an equal budget of steps. If several bring the residual to rounding
-    level, the one that got there first wins. A candidate that diverges ranks last.
+    compared after an equal budget of steps. If several bring the residual to machine
+    precision, the one that got there first wins. A candidate that diverges ranks last.
     Where another solver takes over, as on noisy data, `beta` makes no difference. The
     search then says so, and keeps the estimator's own value or the nearest.
 

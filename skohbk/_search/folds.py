@@ -140,6 +140,5 @@ def _root_mean_square_error(model: Estimator, data: Data) -> float:
     shares = np.ones(n_rows) if weights is None else weights
     errors[shares == 0] = 0.0  # whose targets may be missing
     roots = np.sqrt(shares / shares.sum())
-    return float(
-        np.mean([norm(roots * column) for column in errors.T])
-    )  # scaled by BLAS
+    lengths = [norm(roots * column) for column in errors.T]  # scaled by BLAS
+    return float(np.mean(lengths))

@@ -24,6 +24,7 @@ SUITES = [
     "wide",
     "one_pass",
     "drift",
+    "robust",
     "echo",
     "recovery",
     "search",

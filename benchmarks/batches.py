@@ -6,12 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.feature_extraction.text import HashingVectorizer
 
 from skohbk import OHBKRegressor
 
 from .common import (
     against,
     best_times,
+    call_each,
     dense_problem,
     plain,
     print_table,
@@ -77,6 +79,23 @@ def limits(n: int) -> list[Any]:
     return [n, paper / forward, exact / gram, defaults / (paper + exact)]
 
 
+def hashing() -> list[float]:
+    """Time documents of 1,000 words, each made of 20,000 possible ones."""
+    rng = np.random.default_rng(0)
+    words = rng.zipf(1.2, (2000, 1000)) % 20_000
+    documents = [" ".join(f"w{k}" for k in row) for row in words]
+    y = rng.normal(size=len(documents))
+    vectorizer = HashingVectorizer()
+    batches = batches_of(vectorizer.transform(documents), y, 1000)
+    model = OHBKRegressor()
+    times = best_times(
+        partial(vectorizer.transform, documents),
+        partial(call_each, model.partial_fit, batches),
+        repeats=3,
+    )
+    return [*(1e6 * time / len(y) for time in times), times[0] / times[1]]
+
+
 def main() -> None:
     warnings.simplefilter("ignore")  # of the rows' order
     header = ["Stream", "32 rows: ns a row", "Speed-up", "1,000 rows: ns", "Speed-up"]
@@ -88,3 +107,5 @@ def main() -> None:
         "Noiseless defaults / both",
     ]
     print_table("Batches of 1,000, as multiples of time", header, map(limits, WIDTHS))
+    header = ["`HashingVectorizer`", "`partial_fit`", "Ratio"]
+    print_table("A document of 1,000 words, µs", header, [hashing()])

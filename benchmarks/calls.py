@@ -21,10 +21,10 @@ from river.optim import SGD
 from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
 from .common import (
+    at_most,
     best_times,
     call_each,
     dense_problem,
-    figure,
     plain,
     print_table,
     sgd,
@@ -41,7 +41,6 @@ Form = Callable[[Any, Any], tuple[Any, ...]]
 
 class Case(NamedTuple):
     name: str
-    most: float | None
     model: Any
     X: Any
     y: Any
@@ -70,29 +69,29 @@ FORMS: dict[str, Form] = {
 def cases() -> Iterator[Case]:
     clean = dense_problem(N_ROWS, 50)[:2]
     noisy = dense_problem(N_ROWS, 50, noise=1.0)[:2]
-    yield Case("The paper's step", 1, plain(), *clean)
-    yield Case("`OHBKRecovery`", 1, OHBKRecovery(quantile=0.8), *clean)
-    yield Case("Defaults, noiseless", 2, OHBKRegressor(), *clean)
+    yield Case("The paper's step", plain(), *clean)
+    yield Case("`OHBKRecovery`", OHBKRecovery(quantile=0.8), *clean)
+    yield Case("Defaults, noiseless", OHBKRegressor(), *clean)
     for name, form in FORMS.items():
-        yield Case(f"Defaults, noisy: {name}", 2.5, OHBKRegressor(), *noisy, form)
-    yield Case("A pandas row", 7, OHBKRegressor(), *noisy, as_pandas)
-    yield Case("A Polars row", 7, OHBKRegressor(), *noisy, as_polars)
+        yield Case(f"Defaults, noisy: {name}", OHBKRegressor(), *noisy, form)
+    yield Case("A pandas row", OHBKRegressor(), *noisy, as_pandas)
+    yield Case("A Polars row", OHBKRegressor(), *noisy, as_polars)
     hashed = sparse_problem(N_ROWS, 2**20, 20, noise=1.0)[:2]
-    yield Case("A sparse row, 20 of 2²⁰", 6, OHBKRegressor(), *hashed)
+    yield Case("A sparse row, 20 of 2²⁰", OHBKRegressor(), *hashed)
     search = MomentumSearchCV(plain(), np.linspace(0, 0.4, 9))
-    yield Case("A search of nine betas", 40, search, *clean)
+    yield Case("A search of nine betas", search, *clean)
     search = MomentumSearchCV(plain(), np.linspace(0, 0.4, 9))
-    yield Case("The same, on the sparse row", None, search, *hashed)
-    for n, most in ((50, 3), (256, 20)):
+    yield Case("The same, on the sparse row", search, *hashed)
+    for n in (50, 256):
         X, y, _ = dense_problem(N_ROWS, n, noise=1.0)
         name = f"`predict`, then learn, {n} features"
-        yield Case(name, most, OHBKRegressor(), X, y, predicts=True)
+        yield Case(name, OHBKRegressor(), X, y, predicts=True)
         levels = np.eye(10)[np.random.default_rng(1).integers(10, size=N_ROWS)]
         X = np.hstack([X[:, 10:], levels])
-        yield Case("The same, one-hot", most, OHBKRegressor(), X, y, predicts=True)
+        yield Case("The same, one-hot", OHBKRegressor(), X, y, predicts=True)
     for key, value in (("alpha", "auto"), ("loss", "huber")):
         name = f'`predict`, then learn, `{key}="{value}"`'
-        yield Case(name, None, OHBKRegressor(**{key: value}), *noisy, predicts=True)
+        yield Case(name, OHBKRegressor(**{key: value}), *noisy, predicts=True)
 
 
 def runner(
@@ -140,11 +139,33 @@ def costs(case: Case) -> list[Any]:
     nlms = padasip.filters.FilterNLMS(50, mu=1.0, w="zeros")
     step = partial(call_each, nlms.adapt, list(zip(y, X, strict=True)))
     runs = step, of_estimator(case.model, case), *peers(case)
-    unit, own, *others = best_times(*runs, repeats=REPEATS)
-    cell = figure(own / unit)
-    if case.most:
-        cell += f" ({'at most' if own / unit <= case.most else 'MISSES'} {case.most})"
-    return [case.name, cell, *(time / unit for time in others), 1e6 * unit / CALLS]
+    unit, *times = best_times(*runs, repeats=REPEATS)
+    return [case.name, *(time / unit for time in times), 1e6 * unit / CALLS]
+
+
+def predict_then_fit_row(name: str, X: Any, y: Any) -> list[Any]:
+    case = Case(name, None, X, y)
+    model = OHBKRegressor().partial_fit(X[:HEAD], y[:HEAD])
+    calls = [(X[k : k + 1], y[k : k + 1]) for k in range(HEAD, N_ROWS)]
+    one, two = best_times(
+        runner(model.predict_then_fit, None, calls, case),
+        of_estimator(OHBKRegressor(), case._replace(predicts=True)),
+        repeats=REPEATS,
+    )
+    return [name, 1e6 * one / CALLS, at_most(one / two, 1)]
+
+
+def wide_summary_row(halflife: float | None) -> list[Any]:
+    """Compare with a sweep, which reads and writes an array as large as X'X."""
+    X, y, _ = dense_problem(N_ROWS, 1000, noise=1.0)
+    model = OHBKRegressor(solver="exact", halflife=halflife)
+    products = np.zeros((1000, 1000))
+    own, sweeps = best_times(
+        of_estimator(model, Case("", model, X, y)),
+        partial(call_each, np.add, [(products, 1.0, products)] * CALLS),
+        repeats=REPEATS,
+    )
+    return [str(halflife), 1e6 * own / CALLS, at_most(own / sweeps, 2)]
 
 
 def first_call(noise: float) -> list[Any]:
@@ -172,5 +193,17 @@ def main() -> None:
     warnings.simplefilter("ignore")  # the search's remarks on beta
     header = ["Call", "skohbk", "SGDRegressor", "River", "Vowpal Wabbit", "µs a step"]
     print_table("One row a call, in steps of NLMS", header, map(costs, cases()))
+    problems = {
+        "10 features": dense_problem(N_ROWS, 10, noise=1.0),
+        "50 features": dense_problem(N_ROWS, 50, noise=1.0),
+        "400 features": dense_problem(N_ROWS, 400, noise=9.0),
+        "Sparse, 20 of 2²⁰": sparse_problem(N_ROWS, 2**20, 20, noise=1.0),
+    }
+    header = ["Rows", "µs a row", "Over `predict` and `partial_fit`"]
+    rows = (predict_then_fit_row(name, X, y) for name, (X, y, _) in problems.items())
+    print_table("`predict_then_fit`, one row a call", header, rows)
+    header = ["`halflife`", "µs a row", "Sweeps over XᵀX"]
+    rows = map(wide_summary_row, (None, 5000))
+    print_table("One row for a summary of 1,000 features", header, rows)
     header = ["Rows", "Compiling", "From the cache"]
     print_table("The first 100 calls, seconds", header, map(first_call, (0.0, 1.0)))

@@ -85,6 +85,10 @@ def against(ratio: float, target: float | None = None) -> str:
     return f"{figure(ratio)}x ({'target' if ratio >= target else 'MISSES'} {target}x)"
 
 
+def at_most(ratio: float, most: float) -> str:
+    return f"{ratio:.2f} ({'at most' if ratio <= most else 'MISSES'} {most})"
+
+
 def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
 ) -> None:

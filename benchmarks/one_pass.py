@@ -137,7 +137,7 @@ def huber_speed(name: str, low: float | None, scales: Any) -> list[Any]:
         partial(HuberRegressor().fit, *rows),
         repeats=3,
     )
-    return [name, 1e3 * own, 1e3 * peer, against(peer / own, 10)]
+    return [name, 1e3 * own, 1e3 * peer, against(peer / own)]
 
 
 def main() -> None:

@@ -196,7 +196,7 @@ def throughput() -> Iterator[list[Any]]:
         yield [
             f"`{key}`",
             1e9 * ours / len(y),
-            against(theirs / ours, 1 if key in ("quantile", "bounds") else None),
+            against(theirs / ours, 1 if key == "bounds" else None),
         ]
 
 

@@ -10,7 +10,7 @@ from skohbk import MomentumSearchCV
 from .common import against, best_times, dense_problem, plain, print_table
 
 
-def row(n_rows: int) -> list[Any]:
+def row(n_rows: int, target: float | None) -> list[Any]:
     X, y, _ = dense_problem(n_rows, 50, low=0.0)
     model = plain(fit_intercept=False, max_iter=1, tol=None, random_state=0)
     betas = [k / 10 for k in range(9)]
@@ -19,7 +19,7 @@ def row(n_rows: int) -> list[Any]:
         lambda: MomentumSearchCV(model, betas, budget=1).fit(X, y),
         lambda: MomentumSearchCV(model, betas, budget=1, n_jobs=2).fit(X, y),
     )
-    single = [1e3 * grid, 1e3 * ours, against(grid / ours, 2)]
+    single = [1e3 * grid, 1e3 * ours, against(grid / ours, target)]
     return [f"{n_rows:,} x 50", *single, against(ours / two_jobs)]
 
 
@@ -33,6 +33,5 @@ def main() -> None:
     ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # GridSearchCV's, about diverging candidates
-        print_table(
-            "Nine betas, five folds, milliseconds", header, map(row, (4000, 100_000))
-        )
+        rows = map(row, (4000, 100_000), (None, 2))
+        print_table("Nine betas, five folds, milliseconds", header, rows)

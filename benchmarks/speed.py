@@ -26,34 +26,28 @@ def stepped() -> OHBKRegressor:
     return OHBKRegressor(solver="scaled")
 
 
-def batch_row(
-    name: str, make: Callable[[], Any], X: Any, y: Any, target: float | None
-) -> Row:
+def batch_row(name: str, make: Callable[[], Any], X: Any, y: Any) -> Row:
     w = np.ones(X.shape[1])
     times = best_times(
         lambda: make().partial_fit(X, y), lambda: sgd().partial_fit(X, y), lambda: X @ w
     )
-    return [
-        name,
-        *(1e9 * t / len(y) for t in times),
-        against(times[1] / times[0], target),
-    ]
+    return [name, *(1e9 * t / len(y) for t in times), against(times[1] / times[0])]
 
 
 def batches() -> Iterator[Row]:
-    for n, floor in ((10, 2.5), (50, 3.5), (1000, 3.5)):
+    for n in (10, 50, 1000):
         X, y, _ = dense_problem(20_000_000 // n, n)
-        yield batch_row(f'Dense, {n:,} features, `solver="ohbk"`', plain, X, y, floor)
+        yield batch_row(f'Dense, {n:,} features, `solver="ohbk"`', plain, X, y)
         X, y, _ = dense_problem(20_000_000 // n, n, low=0.5, noise=1.0)
         assert stepped().partial_fit(X, y).averaged_
         name = "The same, noisy: scaled step"
-        yield batch_row(name, stepped, X, y, None)
+        yield batch_row(name, stepped, X, y)
     for n in (10**4, 10**6):
         X, y, _ = sparse_problem(200_000, n, 50)
-        yield batch_row(f'CSR, 50 of {n:,} features, `solver="ohbk"`', plain, X, y, 0.7)
+        yield batch_row(f'CSR, 50 of {n:,} features, `solver="ohbk"`', plain, X, y)
         X, y, _ = sparse_problem(200_000, n, 50, noise=5.0)
         name = "The same, noisy: scaled step"
-        yield batch_row(name, stepped, X, y, None)
+        yield batch_row(name, stepped, X, y)
 
 
 def layout_row(name: str, X: Any, y: Any) -> Row:

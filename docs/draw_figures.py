@@ -76,7 +76,7 @@ def _early_error(figure: Any) -> None:
 def _coherence(figure: Any) -> None:
     ax, lows = figure.subplots(), [*np.arange(0, 1, 0.05), 0.99]
     settings = {f"beta = {beta}": (beta,) for beta in (0.0, 0.2, 0.4, 0.6)}
-    settings["beta = 0, preconditioned"] = (0.0, True)
+    settings["scaled step"] = (0.0, True)
     errors = [_errors(_trials(10, 4000, low=low), [*settings.values()]) for low in lows]
     for label, by_trial in zip(settings, np.transpose(errors), strict=True):
         _band(ax, lows, by_trial, label=label)

@@ -16,7 +16,7 @@ FILTERS = {
     # alpha is NLMS's epsilon: it keeps the pauses from being fitted to the noise.
     "NLMS": {"beta": 0, "relaxation": 0.5, "alpha": 0.1, **PAPER},
     # Up to 256 taps, this is recursive least squares with forgetting.
-    "halflife=2500": {"fit_intercept": False, "halflife": 2500},
+    "RLS": {"fit_intercept": False, "halflife": 2500},
 }
 
 

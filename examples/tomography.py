@@ -78,8 +78,10 @@ def least_squares(views: list[Any], sinogram: Any) -> Progress:
 
 PAPER = {"solver": "ohbk"}
 METHODS: dict[str, Callable[..., Progress]] = {
-    "ohbk, beta=0": lambda *data: kaczmarz(*data, 6, beta=0, **PAPER),
-    "ohbk, relaxation=0.2": lambda *data: kaczmarz(*data, 6, relaxation=0.2, **PAPER),
+    "Paper's step, beta=0": lambda *data: kaczmarz(*data, 6, beta=0, **PAPER),
+    "Paper's step, relaxation=0.2": lambda *data: kaczmarz(
+        *data, 6, relaxation=0.2, **PAPER
+    ),
     "skohbk, defaults": lambda *data: kaczmarz(*data, 6),
     "SART": sart,
     "LSQR": least_squares,
@@ -109,7 +111,7 @@ def main() -> None:
             )
             best = errors.argmin()
             summary = f"error {errors[best]:.3f} at {seconds[best]:.2f} s"
-            print(f"{case:9}{name:23}{summary}")
+            print(f"{case:9}{name:30}{summary}")
             show(ax, estimates[best], f"{name}\n{summary}")
             panel.loglog(seconds, errors, ".-", label=name)
         panel.set(title=case, xlabel="Seconds")

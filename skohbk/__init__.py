@@ -1,17 +1,21 @@
 """Online Heavy Ball Kaczmarz: streaming linear regression for scikit-learn."""
 
 from ._curve import convergence_curve
+from ._drift import DriftRegressor
 from ._errors import DivergenceError
 from ._pipeline import StreamingPipeline
 from ._recovery import OHBKRecovery
 from ._regressor import OHBKRegressor
+from ._robust import RobustErrors
 from ._search import MomentumSearchCV
 
 __all__ = [
     "DivergenceError",
+    "DriftRegressor",
     "MomentumSearchCV",
     "OHBKRecovery",
     "OHBKRegressor",
+    "RobustErrors",
     "StreamingPipeline",
     "convergence_curve",
 ]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
-from ._choice import Lineup, left_to_summary, published
+from ._choice import Lineup, answering_solver, left_to_summary
 from ._data.checks import Schema
 from ._errors import warn_of_missing_summary
 from ._learners.base import Learner
@@ -49,7 +49,7 @@ def new_learner(
 def with_settings(learner: Learner, schema: Schema, settings: Settings) -> Learner:
     """Configure a learner, and return it in or out of the wrapper for its loss."""
     if settings.loss != "huber":
-        learner = learner.settled()
+        learner = learner.with_all_rows()
     elif isinstance(learner, Exact):
         learner = SummarisedHuber(learner, schema)
     elif isinstance(learner, Scaled):
@@ -94,7 +94,7 @@ class Start(NamedTuple):
         return Model(schema, settings, lineups)
 
 
-def resting_on(
+def continuing_from(
     schema: Schema,
     settings: Settings,
     target: int,
@@ -103,8 +103,8 @@ def resting_on(
 ) -> Lineup:
     """Return a lineup that goes on from a model of rows with these `moments`.
 
-    The paper's step runs only if nothing else may. On noisy rows, it would wreck the
-    model before that shows.
+    The paper's step runs only if nothing else may. On noisy rows, it would spoil the
+    model before a review notices.
     """
     solver = settings.learners(has_summary=False)[-1]
     learner = new_learner(schema, settings, solver, target, False, origin, moments)
@@ -114,7 +114,7 @@ def resting_on(
 def _noisy_moments(model: Model, target: int) -> Moments | None:
     with model.lock:
         lineup = model.lineups[target]
-        return lineup.learners[published(lineup, target)].noisy_moments(target)
+        return lineup.learners[answering_solver(lineup, target)].noisy_moments(target)
 
 
 def restarted(old: Model, origins: list[Linear]) -> Model:
@@ -122,7 +122,7 @@ def restarted(old: Model, origins: list[Linear]) -> Model:
     schema = old.schema
     settings = old.settings
     lineups = [
-        resting_on(schema, settings, target, origin, _noisy_moments(old, target))
+        continuing_from(schema, settings, target, origin, _noisy_moments(old, target))
         for target, origin in enumerate(origins)
     ]
     if not origins:
@@ -150,7 +150,7 @@ def configured(old: Model, settings: Settings) -> Model:
         lineup = lineup.mapped(change)
         if solvers[-1] not in lineup.learners:
             start = old.answers()[target].linear, _noisy_moments(old, target)
-            last = resting_on(schema, settings, target, *start)
+            last = continuing_from(schema, settings, target, *start)
             lineup = lineup._replace(learners=lineup.learners | last.learners)
         lineups.append(lineup)
     was_asked = old.settings.solvers.must_summarise
@@ -183,7 +183,7 @@ def merged(first: Model | None, later: Model, settings: Settings) -> Model:
     return model.replaced(lineups=lineups, rows=rows, pinned={})
 
 
-def teamed(models: Sequence[Model]) -> list[Model]:
+def sharing_learners(models: Sequence[Model]) -> list[Model]:
     """Return models in the place of some of one stream, which share what they can.
 
     Beta matters only to the paper's step. Other learners would all be the same.
@@ -192,11 +192,11 @@ def teamed(models: Sequence[Model]) -> list[Model]:
     team = []
     for model in models:
         kind = replace(model.settings, beta=0.0), model.summariser is None
-        twins = {learner: learner for learner in model.learners}
+        copies = {learner: learner for learner in model.learners}
         for target, lineup in enumerate(model.lineups):
             for solver, learner in lineup.without("ohbk").learners.items():
                 role = kind, solver, None if solver == "exact" else target
-                twins[learner] = shared.setdefault(role, learner)
-        lineups = [lineup.mapped(twins.__getitem__) for lineup in model.lineups]
+                copies[learner] = shared.setdefault(role, learner)
+        lineups = [lineup.mapped(copies.__getitem__) for lineup in model.lineups]
         team.append(model.replaced(lineups=lineups))
     return team

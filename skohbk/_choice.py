@@ -1,4 +1,4 @@
-"""Whose answer is published, and when a learner is dropped.
+"""Which learner answers, and when a learner is dropped.
 
 A model starts all the learners that its settings allow, and reviews them at fixed row
 counts, so that no decision depends on where a batch ends.
@@ -25,12 +25,12 @@ from ._types import Floats, Indices, Moments, Solver
 
 _FIRST_ROWS = 16  # the fewest that say much about a mean or a spread
 _LONGEST_GAP = 4096  # rows between reviews
-_RECKLESS_ROWS = 10  # per unknown: enough for a divergence to show
+_UNSTABLE_ROWS = 10  # per unknown: enough for a divergence to show
 
 # A sweep is as many rows as there are unknowns. In one, the paper's step lowers its
 # loss by 0.4 to 1 nats on U[0, 1] and Gaussian rows, and by under 0.16 on U[0.5, 1].
 _LOSS_NATS = 0.2
-_LOSS_WANDERS = 8.0  # times what steady progress leaves
+_LOSS_SLACK = 8.0  # times what steady progress leaves
 _MEAN_ROWS = 4.0  # in which it finds all but 1/e of the targets' squared mean
 _ERROR_NATS = 0.08  # the same for its absolute errors, where no summary knows the loss
 _FULL = 1 / 4  # of the columns in use: sparser rows cannot point much the same way
@@ -42,7 +42,7 @@ class Lineup(NamedTuple):
     """One target's learners. The last is never dropped."""
 
     learners: dict[Solver, Learner]
-    trusts_ball: bool = True  # the last review's verdict on the paper's step
+    trusts_ball: bool = True  # whether the last review let the paper's step answer
     exact_until: float = 0.0  # the last review at which all rows could be fitted
 
     @property
@@ -61,42 +61,51 @@ class Lineup(NamedTuple):
         return self._replace(learners=learners)
 
 
-def published(lineup: Lineup, target: int) -> Solver:
-    """Return the name of the learner to publish now."""
-    names = list(lineup.learners)
-    if len(names) == 1:
-        return names[0]
-    return names[
-        _winner(lineup, {name: lineup.learners[name].error(target) for name in names})
-    ]
+def answering_solver(lineup: Lineup, target: int) -> Solver:
+    """Return the name of the learner that answers now."""
+    if not _is_decided_by_errors(lineup):
+        return _trusted(lineup)
+    errors: dict[Solver, ArrayLike] = {
+        name: learner.error(target) for name, learner in lineup.learners.items()
+    }
+    return list(lineup.learners)[_winner(lineup, errors)]
+
+
+def _is_decided_by_errors(lineup: Lineup) -> bool:
+    return len(lineup.learners) > 1 and "exact" in lineup.learners
+
+
+def _trusted(lineup: Lineup) -> Solver:
+    """Return the learner that the last review chose."""
+    if lineup.trusts_ball and "ohbk" in lineup.learners:
+        return "ohbk"
+    return next(reversed(lineup.learners))
 
 
 def predictions(lineups: list[Lineup], logs: dict[Learner, Logs]) -> list[Floats]:
-    """Return what was published for each target before each of some logged rows."""
+    """Return each target's prediction from before each of some logged rows."""
     found = []
     for target, lineup in enumerate(lineups):
         learners = lineup.learners
+        if not _is_decided_by_errors(lineup):
+            found.append(logs[learners[_trusted(lineup)]][target][:, PREDICTION])
+            continue
         choices = [logs[one][target][:, PREDICTION] for one in learners.values()]
-        if len(choices) > 1:
-            errors: dict[Solver, ArrayLike] = {
-                name: logs[one][target][:, ERROR] for name, one in learners.items()
-            }
-            choices = [np.choose(_winner(lineup, errors), choices)]
-        found += choices
+        errors: dict[Solver, ArrayLike] = {
+            name: logs[one][target][:, ERROR] for name, one in learners.items()
+        }
+        found.append(np.choose(_winner(lineup, errors), choices))
     return found
 
 
 def _winner(lineup: Lineup, errors: dict[Solver, ArrayLike]) -> Indices:
-    """Return the place in the lineup of the learner to publish, given each one's error.
+    """Return the place of the learner that answers, given each one's error.
 
     The errors may be arrays, with an element for each row.
     """
-    last = len(errors) - 1
-    on_exact_rows = 0 if lineup.trusts_ball and "ohbk" in errors else last
-    if "exact" not in errors:
-        return np.array(on_exact_rows)
     misfit = np.asarray(errors.pop("exact"))
-    place = np.where(misfit == 0, on_exact_rows, last)
+    on_exact_rows = list(lineup.learners).index(_trusted(lineup))
+    place = np.where(misfit == 0, on_exact_rows, len(errors))
     # An iterate that fits the latest rows far better than least squares fits them all
     # is following a signal that has changed.
     for k, error in reversed(list(enumerate(errors.values()))):
@@ -104,41 +113,13 @@ def _winner(lineup: Lineup, errors: dict[Solver, ArrayLike]) -> Indices:
     return place
 
 
-class Flags(NamedTuple):
-    """To what kind of solver the paper's step has given way."""
-
-    is_preconditioned: bool
-    is_averaged: bool
-
-
-def flags(lineup: Lineup, settings: Settings) -> Flags:
-    """Return what has become of the paper's step."""
-    return Flags(_is_preconditioned(lineup, settings), _is_averaged(lineup, settings))
-
-
-def _is_preconditioned(lineup: Lineup, settings: Settings) -> bool:
-    solvers = settings.solvers
-    if solvers.must_scale or not solvers.may_scale:
-        return solvers.must_scale
-    takes_steps = settings.learners("exact" in lineup.learners) != ["exact"]
-    return takes_steps and "ohbk" not in lineup.learners
-
-
-def _is_averaged(lineup: Lineup, settings: Settings) -> bool:
-    solvers = settings.solvers
-    if solvers.must_average or not solvers.may_average or settings.halflife:
-        return solvers.must_average and not settings.halflife
-    if "exact" in lineup.learners:
-        return len(lineup.learners) == 1 < len(settings.learners(has_summary=True))
-    scaled = lineup.last.settled()
-    assert isinstance(scaled, Scaled)
-    return "ohbk" not in lineup.learners and scaled.is_averaging
-
-
-def is_misled(lineup: Lineup, target: int) -> bool:
+def has_harmful_order(lineup: Lineup, target: int) -> bool:
     """Tell whether the learner that answers has had its rows in a harmful order."""
     last = lineup.last
-    return last.is_misled() and lineup.learners[published(lineup, target)] is last
+    return (
+        last.has_harmful_order()
+        and lineup.learners[answering_solver(lineup, target)] is last
+    )
 
 
 def next_review(rows: int, unknowns: int) -> int:
@@ -165,17 +146,17 @@ def left_to_summary(
     ]
 
 
-def foreseen(lineups: list[Lineup], first: Block, unknowns: int) -> list[Lineup]:
-    """Foresee the review that finds noise from the start: it saves compiling."""
+def reviewed_early(lineups: list[Lineup], first: Block, unknowns: int) -> list[Lineup]:
+    """Hold the first review at once if the rows allow: that saves compiling."""
     exact = lineups[0].last
     if not isinstance(exact, Exact) or len(first.targets) <= unknowns:
         return lineups
-    trial = exact.copy()
+    probe = exact.copy()
     try:
-        trial.learn(first.cut(0, unknowns + 1))
+        probe.learn(first.cut(0, unknowns + 1))
     except RangeError:
         return lineups
-    return left_to_summary(lineups, lambda target: trial.error(target) > 0)
+    return left_to_summary(lineups, lambda target: probe.error(target) > 0)
 
 
 def without_summary(lineups: list[Lineup], error: ValueError) -> list[Lineup]:
@@ -185,11 +166,11 @@ def without_summary(lineups: list[Lineup], error: ValueError) -> list[Lineup]:
     return [lineup.without("exact") for lineup in lineups]
 
 
-class _Verdict(NamedTuple):
-    """On the paper's step."""
+class _Assessment(NamedTuple):
+    """What a review has found of the paper's step."""
 
-    is_sound: bool  # it is converging
-    is_doomed: bool  # the columns' scales say that it cannot go on doing so
+    is_converging: bool  # it is converging
+    must_stall: bool  # the columns' scales say that it cannot go on doing so
 
 
 def reviewed(
@@ -224,14 +205,16 @@ def _beside_summary(
     if not isinstance(ball, Stepper):
         return lineup
     if fits_all:
-        is_sound = is_gaining(ball, exact, rows / unknowns)
+        is_converging = has_falling_loss(ball, exact, rows / unknowns)
     else:
-        is_sound = not _has_failed(ball.state, lineup, unknowns)
+        is_converging = not _has_failed(ball.state, lineup, unknowns)
     # Having found one signal to the last digit, it needs no help with the next.
-    if is_sound and ball.settled_at < inf:
+    if is_converging and ball.converged_at < inf:
         lineup = lineup.without("scaled")
-    is_doomed = is_hopeless(exact.summary.feature_moments(), settings)
-    return _judged(lineup, _Verdict(is_sound, is_doomed), rows, unknowns, settings)
+    must_stall = is_badly_scaled(exact.summary.feature_moments(), settings)
+    return _assessed(
+        lineup, _Assessment(is_converging, must_stall), rows, unknowns, settings
+    )
 
 
 def _beside_scaled(
@@ -245,26 +228,32 @@ def _beside_scaled(
     if scaled.state.rows < min(_FIRST_ROWS, rows):  # it joined late, in an older model
         return lineup
     coherence = 0.0
-    is_doomed = False
-    is_full = not scaled.is_sparse or scaled.state.length > _FULL * scaled.state.used
-    if is_full:
+    must_stall = False
+    is_full = scaled.state.length > _FULL * scaled.state.used
+    if is_full or not scaled.is_sparse:  # the moments cost O(features)
         moments = scaled.moments()
         coherence = _coherence(moments)
-        is_doomed = is_hopeless(moments, settings) or coherence > _MOST_COHERENCE
-    is_sound = _keeps_pace(ball.state, scaled, coherence)
-    return _judged(lineup, _Verdict(is_sound, is_doomed), rows, unknowns, settings)
+        must_stall = is_badly_scaled(moments, settings) or coherence > _MOST_COHERENCE
+    is_converging = _keeps_up(ball.state, scaled, coherence if is_full else 0.0)
+    return _assessed(
+        lineup, _Assessment(is_converging, must_stall), rows, unknowns, settings
+    )
 
 
-def _judged(
-    lineup: Lineup, verdict: _Verdict, rows: int, unknowns: int, settings: Settings
+def _assessed(
+    lineup: Lineup,
+    assessment: _Assessment,
+    rows: int,
+    unknowns: int,
+    settings: Settings,
 ) -> Lineup:
-    """Trust the paper's step, set it aside, or drop it."""
-    is_sound, is_doomed = verdict
+    """Let the paper's step answer, keep it running without that, or drop it."""
+    is_converging, must_stall = assessment
     # Momentum that is too large for any independent rows is to be reported, not hidden.
-    is_watched = settings.is_reckless and rows < _RECKLESS_ROWS * unknowns
-    if rows >= _FIRST_ROWS and (is_doomed or not (is_sound or is_watched)):
+    may_diverge = settings.has_unstable_momentum and rows < _UNSTABLE_ROWS * unknowns
+    if rows >= _FIRST_ROWS and (must_stall or not (is_converging or may_diverge)):
         lineup = lineup.without("ohbk")
-    return lineup._replace(trusts_ball=is_sound and not is_doomed)
+    return lineup._replace(trusts_ball=is_converging and not must_stall)
 
 
 def _has_failed(progress: Progress, lineup: Lineup, unknowns: int) -> bool:
@@ -273,18 +262,16 @@ def _has_failed(progress: Progress, lineup: Lineup, unknowns: int) -> bool:
     return has_stalled(progress, rows, unknowns)
 
 
-def is_gaining(ball: Stepper, exact: Exact, sweeps: float) -> bool:
+def has_falling_loss(ball: Stepper, exact: Exact, sweeps: float) -> bool:
     """Tell whether the iterate's loss on all rows has fallen as it should."""
     target = ball.target
     mean, variance = exact.summary.target_moments()
     start = variance + mean**2 * exp(-ball.state.rows / _MEAN_ROWS)
-    allowed = _LOSS_WANDERS * start * exp(-_LOSS_NATS * sweeps) + rounding(
-        mean, variance
-    )
+    allowed = _LOSS_SLACK * start * exp(-_LOSS_NATS * sweeps) + rounding(mean, variance)
     return bool(exact.summary.loss(target, ball.solution(target)) <= allowed[target])
 
 
-def _keeps_pace(ball: Progress, scaled: Scaled, coherence: float) -> bool:
+def _keeps_up(ball: Progress, scaled: Scaled, coherence: float) -> bool:
     """Tell whether the paper's step converges, and not far behind the scaled one.
 
     Until there are more rows than unknowns, nothing else tells noise from signal. On
@@ -307,7 +294,7 @@ def _coherence(moments: Moments) -> float:
     return of_mean and of_mean / (of_mean + float(moments.variance.sum()))
 
 
-def is_hopeless(moments: Moments, settings: Settings) -> bool:
+def is_badly_scaled(moments: Moments, settings: Settings) -> bool:
     """Tell from the columns' scales alone that the paper's step must stall.
 
     It learns a column at a rate proportional to its variance over the mean squared

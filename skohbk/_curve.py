@@ -16,7 +16,7 @@ from ._data.checks import as_coefficients
 from ._errors import DivergenceError
 from ._parameters import is_count
 from ._pipeline import innermost
-from ._progress import progress
+from ._progress import progress_bar
 from ._types import Estimator, Floats, Table
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def convergence_curve(
     marks, end = _schedule(every, n_samples)
     records: list[tuple[int, float, float]] = []
     rows, length, scored = 0, 0.0, 0
-    with progress(verbose, "stream", None if end == inf else int(end)) as on_rows:
+    with progress_bar(verbose, "stream", None if end == inf else int(end)) as on_rows:
         for X, y, is_due in _pieces(stream, marks, end):
             rows += len(y)
             try:

@@ -1,11 +1,17 @@
-"""Why a call is refused, or is not to be trusted, in words."""
+"""The errors and warnings that several modules share."""
 
 import warnings
 from collections.abc import Sequence
+from contextvars import ContextVar
 
 import numpy as np
+from scipy.linalg import LinAlgWarning
+from sklearn.exceptions import NotFittedError
 
 from ._types import LARGEST_SQUARE, SMALLEST_SQUARE, Floats
+
+# True while a `DriftRegressor` learns. Unlike a warnings filter, it is for one thread.
+EXPECTS_ORDERED_ROWS = ContextVar("expects_ordered_rows", default=False)
 
 
 class DivergenceError(ValueError):
@@ -29,7 +35,7 @@ class DivergenceError(ValueError):
 
 
 def diverging(beta: float | str, relaxation: float) -> DivergenceError:
-    """Return the error for a run that has outgrown every stable one."""
+    """Return the error for a run whose residuals exceed any stable run's."""
     return DivergenceError(
         f"The iteration is diverging with beta={beta} and relaxation={relaxation}. "
         "Lower beta or relaxation: relaxation / (1 - beta) must stay below about 2, "
@@ -63,6 +69,18 @@ class NoSummaryError(ValueError, AttributeError):
         )
 
 
+class ReadingError(ValueError, AttributeError):
+    """`RobustErrors` has not read the rows that it needs. ``hasattr`` says False."""
+
+
+def not_fitted(estimator: object) -> NotFittedError:
+    """Return the error for reading an estimator that has had no rows."""
+    return NotFittedError(
+        f"This {type(estimator).__name__} instance is not fitted yet. Call 'fit' or "
+        "'partial_fit' first."
+    )
+
+
 def require_intact(holds: object, what: str) -> None:
     """Refuse a saved model that could send a kernel outside its arrays."""
     if not holds:
@@ -90,11 +108,35 @@ def require_finite(
 
 def warn_of_ordered_rows() -> None:
     """Say that the scaled solver may be far from least squares, and what to do."""
+    if EXPECTS_ORDERED_ROWS.get():
+        return
     warnings.warn(
         "Each target is much like the last, as in rows that are sorted or that wander "
         "slowly. That can cost one pass of the scaled solver most of its accuracy. "
-        'Shuffle the rows, use alpha="auto" (up to 4,096 features) or fit, or set '
-        'halflife if the signal really drifts. solver="scaled" silences this.',
+        'Shuffle the rows, or use alpha="auto" (up to 4,096 features) or fit. If the '
+        "signal really drifts, use DriftRegressor, or set halflife. "
+        'solver="scaled" silences this.',
+        stacklevel=2,
+    )
+
+
+def warn_of_unresolved(names: Sequence[object], halflife: float | None) -> None:
+    """Say that the summary has lost what tells some columns apart, and why."""
+    remedy = (
+        "Pass the differences as columns, centre a variable before taking its powers, "
+        "or use fit."
+    )
+    if halflife:
+        remedy = (
+            f"If they differed in earlier rows, halflife={halflife:g} has forgotten "
+            "those: use a longer one, or a small alpha. Otherwise, pass the "
+            "differences as columns, or centre a variable before taking its powers."
+        )
+    warnings.warn(
+        f"The columns {names} agree with a combination of each other to about seven "
+        "digits, but not exactly. One pass cannot tell them apart, and loses what "
+        f"their differences say about y. {remedy}",
+        LinAlgWarning,
         stacklevel=2,
     )
 

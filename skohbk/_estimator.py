@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import partial
 from threading import RLock
 from typing import Any, Self
 from weakref import finalize
@@ -10,24 +11,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import ConvergenceWarning
 
 from . import _saving
 from ._batch import fitting
 from ._batch.sweeps import Plan, Shuffle
 from ._building import Start, configured, restarted
+from ._copying import shallow_copy
 from ._data import checks
 from ._data.block import Block
 from ._data.checks import Schema
 from ._data.rows import Batch
 from ._data.small import as_block, few_rows
-from ._errors import RangeError, require_intact
+from ._errors import RangeError, not_fitted, require_intact
+from ._learners.base import Undo
 from ._model import Model
 from ._parameters import draw_seed
-from ._progress import progress
+from ._progress import progress_bar
 from ._saving import model as saved_model
 from ._settings import Settings
-from ._types import Estimator, Floats, Linear, Params, Seed, Table
+from ._types import Estimator, Floats, Indices, Linear, Params, Seed, Table
 
 _TURNS: dict[int, RLock] = {}  # by id, since a subclass may define equality
 if hasattr(os, "register_at_fork"):  # a child lacks the threads that hold them
@@ -104,10 +107,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             settings, batch, schema = check_batch(
                 self, X, y, sample_weight, continues=self.warm_start
             )
-            if not batch.n_counted:
-                raise ValueError(
-                    "Sample weights are all zero, so there is nothing to fit."
-                )
+            batch.require_weight()
             if self.warm_start and self._model:
                 coef_init = self.coef_ if coef_init is None else coef_init
                 if intercept_init is None and settings.fit_intercept:
@@ -117,7 +117,10 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             start = _start(schema, settings, origins, forgets=self.tol is not None)
             seed = draw_seed(self.random_state) if self.shuffle else 0
             most_rows = self.max_iter * batch.rows.n_rows
-            with progress(self.verbose, "fit", most_rows) as on_rows, batch.blamed():
+            with (
+                progress_bar(self.verbose, "fit", most_rows) as on_rows,
+                batch.naming_bad_values(),
+            ):
                 plan = Plan(self.max_iter, self.tol, self.shuffle, seed, on_rows)
                 model, sweeps, converged = fitting.fit(start, batch, plan)
             if not converged:  # before anything is stored, in case warnings are errors
@@ -159,16 +162,9 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             The updated estimator.
         """
         with turn_to_write(self):
-            model = self._model
-            if model and self._is_streaming and coef_init is intercept_init is None:
-                block = one_block(X, y, sample_weight, model)
-                try:
-                    if block:
-                        model.learn_block(block)
-                        return self
-                except RangeError:
-                    pass  # the whole batch is at hand below, to name the cause
-            self._learn(X, y, sample_weight, coef_init, intercept_init)
+            is_usual = coef_init is intercept_init is None
+            if not is_usual or self._learn_few(X, y, sample_weight, False) is None:
+                self._learn(X, y, sample_weight, coef_init, intercept_init)
         return self
 
     def predict_then_fit(
@@ -197,8 +193,24 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         array([0., 1., 5., 7.])
         """
         with turn_to_write(self):
+            few = self._learn_few(X, y, sample_weight, True)
+            if few is not None:
+                return per_target(few, fitted_model(self)).T
             out = self._learn(X, y, sample_weight, predict=True)
             return by_row(out, fitted_model(self))
+
+    def _learn_few(
+        self, X: Table, y: Table, sample_weight: Table, predict: bool
+    ) -> list[Floats] | None:
+        """Do `_learn` quickly for a small batch, or return None and learn nothing."""
+        model = self._model
+        if model and self._is_streaming:
+            block = one_block(X, y, sample_weight, model)
+            try:
+                return model.learn_block(block, predict) if block else None
+            except RangeError:
+                pass  # `_learn` has the whole batch, and names the cause
+        return None
 
     def _learn(
         self,
@@ -224,8 +236,8 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             model = configured(model, settings)
         n_rows = batch.rows.n_rows
         out = np.empty((schema.n_targets, n_rows if predict else 0))
-        bar = progress(self.verbose, "partial_fit", n_rows, delay=0.5)
-        with bar as on_rows, batch.blamed():
+        bar = progress_bar(self.verbose, "partial_fit", n_rows, delay=0.5)
+        with bar as on_rows, batch.naming_bad_values():
             # Nobody sees a new model unless it succeeds.
             model.learn(batch, on_rows, out if predict else None, model is self._model)
         install(self, model)
@@ -326,10 +338,7 @@ def fitted_model(estimator: StreamingLinearModel) -> Model:
     """Return an estimator's model, which it must have."""
     model = estimator._model
     if model is None:
-        raise NotFittedError(
-            f"This {type(estimator).__name__} instance is not fitted yet. Call 'fit' "
-            "or 'partial_fit' first."
-        )
+        raise not_fitted(estimator)
     return model
 
 
@@ -374,10 +383,19 @@ def install(estimator: Estimator, model: Model, n_iter: int = 1) -> Estimator:
 
 
 def with_model(estimator: Estimator, model: Model, n_iter: int = 1) -> Estimator:
-    """Return a twin of the estimator that holds `model`, quicker than a clone."""
-    twin = object.__new__(type(estimator))
-    vars(twin).update(vars(estimator))
-    return install(twin, model, n_iter)
+    """Return a copy of the estimator that holds `model`, quicker than a clone."""
+    return install(shallow_copy(estimator), model, n_iter)
+
+
+def checkpoint_of(
+    estimator: StreamingLinearModel, indices: Indices | None, n_rows: int
+) -> list[Undo]:
+    """Return how to undo so many rows, whose entries have `indices` if sparse."""
+    undos: list[Undo] = [partial(estimator.__dict__.update, vars(estimator).copy())]
+    if model := estimator._model:
+        with model.lock:
+            undos += model.checkpoint(indices, n_rows)
+    return undos
 
 
 def per_target(values: list[Any], model: Model) -> Any:
@@ -402,7 +420,7 @@ def _start(
 ) -> Start:
     if origins and not forgets and not settings.solvers.must_summarise:
         # A starting point stands for earlier rows, which a summary would not know. And
-        # if they are noisy, the paper's step would wreck it before that shows.
+        # if they are noisy, the paper's step would spoil it before a review notices.
         return Start(
             schema, settings, settings.learners(has_summary=False)[-1:], origins
         )

@@ -1,20 +1,33 @@
-"""How far what a model publishes may be off: its error bars, and their table."""
+"""How far a model's answer may be off: its error bars, and their table."""
 
-from typing import TYPE_CHECKING
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from ._data.checks import Schema
 from ._learners.exact.error_bars import ErrorBars
 from ._model import Model
 from ._parameters import is_number
+from ._types import Floats, Mask, Table
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_NAMED = 20  # columns in a warning
+
+
+class Estimates(NamedTuple):
+    """One target's parameters: the coefficients, then any intercept."""
+
+    values: Floats
+    std_errors: Floats
+    freedom: float
+
 
 def error_bars_of(model: Model, purpose: str) -> list[ErrorBars]:
-    """Return each target's error bars, for the answer that is published.
+    """Return each target's error bars, for the answer that the model gives.
 
     That may be an iterate, whose distance from the summary's solution is known.
     """
@@ -22,31 +35,81 @@ def error_bars_of(model: Model, purpose: str) -> list[ErrorBars]:
         summariser = model.summarising(purpose)
         widened = []
         for target, bars in enumerate(summariser.error_bars()):
-            published = np.append(*model.answers()[target].linear)
-            distance = published - np.append(*summariser.solution(target))
+            answer = np.append(*model.answers()[target].linear)
+            distance = answer - np.append(*summariser.solution(target))
             widened.append(bars._replace(known=bars.known + distance))
         return widened
 
 
-def coef_table(model: Model, confidence: float) -> "pd.DataFrame":
-    """Return Student's t-test and interval for each parameter."""
+def coef_table(model: Model, confidence: float, feature_names: Table) -> "pd.DataFrame":
+    """Return the table for equal, independent noise."""
+    names = parameter_names(model.schema, model.settings.fit_intercept, feature_names)
+    with model.lock:
+        answers = model.answers()
+        all_bars = error_bars_of(model, "coef_table")
+    estimates = [
+        Estimates(np.append(*answer.linear), bars.of_parameters(), bars.freedom)
+        for answer, bars in zip(answers, all_bars, strict=True)
+    ]
+    table = as_table(estimates, names, model.schema, confidence)
+    lengths = [bars.design.lengths() for bars in all_bars]
+    warn_of_unidentified(names, np.isfinite(np.max(lengths, axis=0)))
+    if any(bars.is_bound for bars in all_bars):
+        warnings.warn(
+            "The residuals are as small as rounding errors, so these standard errors "
+            "are upper bounds, and may be far too wide. One pass resolves residuals of "
+            "about 1e-6 times the spread of y, and fit resolves about 1e-10.",
+            stacklevel=3,
+        )
+    return table
+
+
+def parameter_names(schema: Schema, has_intercept: bool, given: Table) -> list[str]:
+    """Return the features' names, `given` or known, and one for any intercept."""
+    names = schema.feature_names or [f"x{j}" for j in range(schema.n_features)]
+    if given is not None:
+        if np.shape(given) != (len(names),):
+            raise ValueError(
+                f"feature_names must list {len(names)} names, one for each feature, "
+                f"but has shape {np.shape(given)}."
+            )
+        names = list(map(str, given))
+    intercept = "intercept"
+    while intercept in names:
+        intercept += "_"
+    return [*names, intercept] if has_intercept else names
+
+
+def warn_of_unidentified(parameters: list[str], is_identified: Mask) -> None:
+    """Say why some of the named parameters have infinite errors, if any have."""
+    names = [parameters[j] for j in np.flatnonzero(~is_identified)]
+    if not names:
+        return
+    others = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
+    warnings.warn(
+        f"The rows do not identify {names[:_MOST_NAMED]}{others}, so their standard "
+        "errors are infinite. Each is constant so far, or a combination of other "
+        'columns. For categories, leave one level out: drop="first" in OneHotEncoder, '
+        "or drop_first=True in get_dummies.",
+        stacklevel=4,
+    )
+
+
+def as_table(
+    estimates: list[Estimates], names: list[str], schema: Schema, confidence: float
+) -> "pd.DataFrame":
+    """Return Student's t-test and interval for each of the named parameters."""
     import pandas as pd  # slow to import
 
     if not (is_number(confidence) and 0 < confidence < 1):
         raise ValueError(f"confidence must be a number in (0, 1), got {confidence!r}.")
-    schema = model.schema
-    names = schema.feature_names or [f"x{j}" for j in range(schema.n_features)]
-    if model.settings.fit_intercept:
-        names = [*names, "intercept"]
-    with model.lock:
-        found = zip(model.answers(), error_bars_of(model, "coef_table"), strict=True)
     tables = []
-    for answer, bars in found:
-        estimate = np.append(*answer.linear)[: len(names)]
-        std_error = bars.of_parameters()[: len(names)]
-        freedom = bars.freedom if bars.noise < np.inf else 1.0
-        with np.errstate(divide="ignore", invalid="ignore"):  # a constant column
-            t = estimate / std_error
+    for values, std_errors, freedom in estimates:
+        estimate = values[: len(names)]
+        std_error = std_errors[: len(names)]
+        if np.isinf(std_error).all():  # there may be no degrees of freedom
+            freedom = 1.0
+        t = estimate / std_error
         margin = stdtrit(freedom, (1 + confidence) / 2) * std_error
         columns = {
             "estimate": estimate,

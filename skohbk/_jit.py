@@ -73,10 +73,11 @@ def _prefetch(_: object, table: Any, row: Any) -> object:
 prefetch = (lambda table, row: None) if numba.config.DISABLE_JIT else _prefetch
 
 
-def kernel(function: Callable[..., object]) -> Callable[..., Any]:
+def kernel(function: Callable[..., object], nogil: bool = True) -> Callable[..., Any]:
     """Decorate a function, which is then compiled when it is first called.
 
-    Only its first two arguments may differ in type from call to call.
+    Only its first two arguments may differ in type from call to call. Without `nogil`,
+    no other thread runs meanwhile, so not even a fork can find its work half done.
     """
     parameters = inspect.signature(function).parameters.values()
     variants: dict[object, Any] = {}
@@ -88,7 +89,7 @@ def kernel(function: Callable[..., object]) -> Callable[..., Any]:
         variant = variants.get(key)
         if variant is None:
             signature = tuple(map(_numba_type, parameters, arguments))
-            variant = _compile(function, signature)
+            variant = _compile(function, signature, nogil)
             if not (CHECKS_TYPES or numba.config.DISABLE_JIT):
                 variant = variant.get_overload(signature)
             variants[key] = variant
@@ -106,15 +107,17 @@ def _numba_type(parameter: inspect.Parameter, value: object) -> object:
     return numba.float64 if parameter.annotation is float else numba.typeof(value)
 
 
-def _compile(function: Callable[..., object], signature: tuple[object, ...]) -> Any:
+def _compile(
+    function: Callable[..., object], signature: tuple[object, ...], nogil: bool
+) -> Any:
     # Numba names cache files by __qualname__, and checks only the function's own file.
     # With everything that shapes the machine code in the name, no file is ever stale,
     # and processes that write one at the same time write the same.
-    key = f"{sorted(set(_ingredients(function)))}{_surroundings()}{signature}"
+    key = f"{sorted(set(_ingredients(function)))}{_surroundings()}{signature}{nogil}"
     digest = hashlib.sha256(key.encode()).hexdigest()
     named = FunctionType(function.__code__, function.__globals__)
     named.__qualname__ = f"{function.__name__}_{digest[:16]}"
-    options = {"nogil": True, **_OPTIONS}
+    options = {"nogil": nogil, **_OPTIONS}
     with event.install_listener("numba:compile", _Announcer()):
         try:
             try:

@@ -14,8 +14,8 @@ from weakref import WeakSet
 import numpy as np
 
 from . import _choice
-from ._choice import Flags, Lineup
-from ._data.block import Block, touched
+from ._choice import Lineup
+from ._data.block import Block, touched, weight_of
 from ._data.checks import Schema
 from ._data.rows import Batch, Rows, forward
 from ._errors import (
@@ -29,6 +29,7 @@ from ._learners.base import NO_LOGS, Learner, Logs, Undo
 from ._learners.exact import Summarising
 from ._learners.stepper import Stepper
 from ._settings import Settings
+from ._switches import Flags
 from ._types import ALL, Columns, Floats, Indices, Linear, Solver
 from ._undoing import all_or_nothing
 
@@ -37,7 +38,7 @@ _ORDER_PERIOD = 16  # rows between looks at their order
 
 
 class Answer(NamedTuple):
-    """What is published for one target. Nothing may change it."""
+    """One target's linear model, and the solver behind it. Nothing may change it."""
 
     linear: Linear
     solver: Solver
@@ -59,7 +60,7 @@ class Model:
         self.schema = schema
         self.settings = settings
         self.rows = rows  # of positive weight, counted again in each sweep
-        self.pinned = pinned  # published until the next row, such as what `fit` found
+        self.pinned = pinned  # the answers until the next row, such as what `fit` found
         self.has_warned = has_warned  # of the rows' order
         self.lock = RLock()
         self._unknowns = schema.n_features + settings.fit_intercept
@@ -72,7 +73,7 @@ class Model:
         self.lineups = lineups
         self.summariser = summariser if isinstance(summariser, Summarising) else None
         self.learners = list(dict.fromkeys(learners))
-        self._minds_order = self.settings.is_left_to_choose and not summariser
+        self._checks_order = self.settings.is_left_to_choose and not summariser
         self._next_review = inf
         if any(len(lineup.learners) > 1 for lineup in lineups):
             self._next_review = _choice.next_review(self.rows, self._unknowns)
@@ -86,8 +87,8 @@ class Model:
     def copy(self) -> "Model":
         """Return a model that can learn on its own."""
         with self.lock:
-            twins = {one: one.copy() for one in self.learners}
-            lineups = [lineup.mapped(twins.__getitem__) for lineup in self.lineups]
+            copies = {one: one.copy() for one in self.learners}
+            lineups = [lineup.mapped(copies.__getitem__) for lineup in self.lineups]
             return self.replaced(lineups=lineups)
 
     def summarising(self, purpose: str) -> Summarising:
@@ -97,7 +98,7 @@ class Model:
         return self.summariser
 
     def answers(self) -> list[Answer]:
-        """Return what is published, which is worked out at most once a change."""
+        """Return the answers, which are worked out at most once a change."""
         answers = self._answers
         if answers is None:
             with self.lock:
@@ -111,33 +112,45 @@ class Model:
                 (coef, intercept), solver, _ = self.pinned[target]
                 answers.append(Answer(Linear(coef[columns], intercept), solver))
                 continue
-            solver = _choice.published(lineup, target)
+            solver = _choice.answering_solver(lineup, target)
             linear = lineup.learners[solver].solution(target, columns)
             answers.append(Answer(linear, solver))
         return answers
 
     def solvers(self) -> list[Solver]:
-        """Return the name of the learner that is published for each target."""
+        """Return the name of the learner that answers for each target."""
         with self.lock:
             return [
                 self.pinned[target].solver
                 if target in self.pinned
-                else _choice.published(lineup, target)
+                else _choice.answering_solver(lineup, target)
                 for target, lineup in enumerate(self.lineups)
             ]
 
     def flags(self) -> list[Flags]:
         """Return what has become of the paper's step, for each target."""
         with self.lock:
-            flags = [_choice.flags(lineup, self.settings) for lineup in self.lineups]
+            started = self.settings.learners(has_summary=bool(self.summariser))
+            flags = [
+                Flags.of(
+                    self.settings.solvers,
+                    started,
+                    lineup.learners,
+                    bool(self.settings.halflife),
+                    lineup.last.is_averaging(),
+                )
+                for lineup in self.lineups
+            ]
             for target, answer in self.pinned.items():
                 flags[target] = answer.flags or flags[target]
             return flags
 
-    def settled_at(self) -> float:
+    def converged_at(self) -> float:
         """Return the step from which the paper's residuals have stayed at rounding."""
         balls = (lineup.learners.get("ohbk") for lineup in self.lineups)
-        return max(one.settled_at if isinstance(one, Stepper) else inf for one in balls)
+        return max(
+            one.converged_at if isinstance(one, Stepper) else inf for one in balls
+        )
 
     def predict_few(self, X: Floats) -> Floats | None:
         """Do `predict` for a small C-ordered array, or return None if that fails."""
@@ -174,7 +187,7 @@ class Model:
     ) -> list[Undo]:
         """Return how to undo so many rows, whose entries have `indices` if sparse.
 
-        That leaves out any learners that `others` see to.
+        That leaves out any learners that are among the `others`.
         """
         is_dense = indices is None or self.summariser  # which makes rows dense
         columns = ALL if is_dense else touched(indices, self.schema.n_features)
@@ -185,66 +198,72 @@ class Model:
                 undos.append(learner.checkpoint(columns, n_rows))
         return undos
 
-    def learn_block(self, block: Block) -> None:
-        """Learn a few rows: all, or none. Readers wait."""
-        n_rows = len(block.targets)
+    def learn_block(self, block: Block, predict: bool) -> list[Floats]:
+        """Do `step` for a few rows: all, or none. Readers wait."""
         with self.lock:
-            is_due = self.rows + n_rows > self._next_review or (
-                self._minds_order
-                and self.rows % _ORDER_PERIOD + n_rows >= _ORDER_PERIOD
-            )
-            learn = self._learn_pieces if is_due else self.step
-            all_or_nothing(self.checkpoint(block.indices, n_rows), learn, block)
+            undos = self.checkpoint(block.indices, len(block.targets))
+            return all_or_nothing(undos, self._learn_block, block, predict)
 
-    def _learn_pieces(self, block: Block) -> None:
-        self.step_through(block)
-        self._mind_order()
+    def _learn_block(self, block: Block, predict: bool) -> list[Floats]:
+        n_rows = len(block.targets)
+        if self.rows + n_rows <= self._next_review:
+            predictions = self.step(block, None, predict)
+        else:
+            predictions = self._step_in_pieces(block, predict)
+        if self._checks_order and self.rows % _ORDER_PERIOD < n_rows:
+            self._check_order()
+        return predictions
+
+    def _step_in_pieces(self, block: Block, predict: bool) -> list[Floats]:
+        parts = [self.step(one, None, predict) for one in pieces([self], block)]
+        return list(map(np.concatenate, zip(*parts, strict=True)))
 
     def learn(
-        self, batch: Batch, on_rows: OnRows, out: Floats | None, is_seen: bool
+        self, batch: Batch, on_rows: OnRows, out: Floats | None, needs_rollback: bool
     ) -> None:
-        """Learn the rows of positive weight: all or none, if the model `is_seen`.
+        """Learn the rows of positive weight: all or none, if it `needs_rollback`.
 
         Given `out`, fill a row of it for each target with predictions from before each.
         """
-        learn = partial(self._learn_batch, on_rows=on_rows, out=out)
         with self.lock:
             size = batch.rows.stored_columns(), batch.rows.n_rows
-            all_or_nothing(self.checkpoint(*size) if is_seen else [], learn, batch)
+            undos = self.checkpoint(*size) if needs_rollback else []
+            all_or_nothing(undos, self._learn_batch, batch, on_rows, out)
 
     def _learn_batch(self, batch: Batch, on_rows: OnRows, out: Floats | None) -> None:
-        if out is None:
-            for block in self.blocks(batch, batch.counted_rows()):
+        counted_rows = batch.counted_rows()  # which checks the others
+        done = 0
+        for block in self.blocks(batch, counted_rows if out is None else None):
+            n_rows = len(block.targets)
+            if out is not None:
+                runs = block.runs_by_weight()
+                out[:, done : done + n_rows] = np.hstack(
+                    [*map(self._predict_run, runs)]
+                )
+            else:
                 if not self.rows:
-                    self._set_lineups(
-                        _choice.foreseen(self.lineups, block, self._unknowns)
+                    lineups = _choice.reviewed_early(
+                        self.lineups, block, self._unknowns
                     )
+                    self._set_lineups(lineups)
                 self.step_through(block)
-                on_rows(len(block.targets))
-        else:
-            counts = batch.all_weights() > 0
-            changes = np.flatnonzero(np.diff(counts)) + 1
-            for rows in np.split(np.arange(counts.size), changes):
-                order = rows if changes.size else None
-                out[:, rows] = self._predict_run(batch, order, counts[rows[0]], on_rows)
-        self._mind_order()
+            done += n_rows
+            on_rows(n_rows)
+        self._check_order()
 
-    def _predict_run(
-        self, batch: Batch, order: Indices | None, is_learned: bool, on_rows: OnRows
-    ) -> Floats:
-        if not is_learned:
-            models = [answer.linear for answer in self._choose(ALL)]
-            return self.settings.as_measured(batch.rows.predict(models, order))
-        predictions = []
-        for block in self.blocks(batch, order):
-            predictions += [self.step(one, {}, True) for one in pieces([self], block)]
-            on_rows(len(block.targets))
-        return np.hstack(predictions)
+    def _predict_run(self, block: Block) -> Floats:
+        """Predict rows that all have weight, and learn each; or rows that have none."""
+        if weight_of(block.weights, 0):
+            return np.array(self._step_in_pieces(block, predict=True))
+        out = self.predict_few(block.values) if self.summariser else None
+        if out is None:
+            return self.predict(Batch.of(block, self.schema.n_features).rows)
+        return out
 
-    def _mind_order(self) -> None:
-        if not self._minds_order or self.has_warned:
+    def _check_order(self) -> None:
+        if not self._checks_order or self.has_warned:
             return
-        if any(map(_choice.is_misled, self.lineups, range(len(self.lineups)))):
+        if any(map(_choice.has_harmful_order, self.lineups, range(len(self.lineups)))):
             self.has_warned = True
             warn_of_ordered_rows()
 
@@ -274,7 +293,7 @@ class Model:
                 try:
                     logs[learner] = learner.learn(block, predict)
                 except (DivergenceError, RangeError) as error:
-                    self._give_up_on(learner, error)
+                    self._drop_failed(learner, error)
         predictions = _choice.predictions(self.lineups, logs) if predict else []
         self.pinned = {}
         self._answers = None
@@ -292,12 +311,12 @@ class Model:
             ]
         self._set_lineups(lineups)
 
-    def _give_up_on(self, learner: Learner, error: ValueError) -> None:
+    def _drop_failed(self, learner: Learner, error: ValueError) -> None:
         """Drop a learner that has failed on rows which another can learn, or raise."""
         lineups = list(self.lineups)
         if isinstance(learner, Stepper) and isinstance(error, DivergenceError):
             lineup = lineups[learner.target]
-            if len(lineup.learners) == 1 or self.settings.is_reckless:
+            if len(lineup.learners) == 1 or self.settings.has_unstable_momentum:
                 raise diverging(self.settings.beta, self.settings.relaxation) from None
             lineups[learner.target] = lineup.without("ohbk")
         elif learner is self.summariser:

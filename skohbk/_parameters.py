@@ -9,16 +9,8 @@ from typing import NamedTuple, TypeGuard, get_args
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._settings import (
-    PAPER,
-    Alpha,
-    Beta,
-    Loss,
-    RecoverySettings,
-    Settings,
-    Solvers,
-    Switch,
-)
+from ._settings import Alpha, Beta, Loss, RecoverySettings, Settings
+from ._switches import BY_SOLVER, PAPER, resolved
 from ._types import Estimator, Floats, Params, Seed, Table
 
 
@@ -118,16 +110,9 @@ _STEPPING = _COMMON | {
     "warm_start": _FLAG,
     "shuffle": _Rule('True, False or "norm"', is_flag, ("norm",)),
 }
-# What each solver stands for, in the switches that it rules on.
-_SOLVERS: dict[str, dict[str, Switch]] = {
-    "auto": {},
-    "ohbk": {"precondition": False, "average": False, "exact": False},
-    "exact": {"exact": True},
-    "scaled": {"exact": False},
-}
 _REGRESSOR = _STEPPING | {
     "beta": _BETA,
-    "solver": _Rule(f"one of {list(_SOLVERS)}", lambda v: False, tuple(_SOLVERS)),
+    "solver": _Rule(f"one of {list(BY_SOLVER)}", lambda v: False, tuple(BY_SOLVER)),
     "precondition": _SWITCH,
     "average": _SWITCH,
     "exact": _SWITCH,
@@ -203,35 +188,8 @@ def regressor_settings(estimator: Estimator) -> Settings:
     values = _checked(estimator, _REGRESSOR)
     if values["halflife"] == inf:
         values["halflife"] = None
-    solver = values["solver"]
-    switches = _SOLVERS[solver]
-    clashes = [
-        f"{name}={values[name]}"
-        for name, value in switches.items()
-        if values[name] not in (value, "auto")
-    ]
-    if solver == "ohbk" and values["halflife"]:
-        clashes.append("halflife")
-    if solver == "scaled":  # which does not wait for the paper's step to fail
-        for name in ("precondition", "average"):
-            values[name] = bool(values[name])
-        if not (values["precondition"] or values["average"]):
-            clashes.append("precondition=False with average=False")
-    if clashes:
-        raise ValueError(
-            f'solver="{solver}" contradicts {" and ".join(clashes)}. Leave one of them '
-            "at its default."
-        )
-    values |= switches
     values["alpha"] = as_alpha(values["alpha"])
-    if values["alpha"] == "auto":
-        if not values["exact"]:
-            raise ValueError(
-                'alpha="auto" needs the summary, which these settings do not keep. Use '
-                'solver="exact", or a number for alpha.'
-            )
-        values["exact"] = True
-    solvers = Solvers.of(values["precondition"], values["average"], values["exact"])
+    solvers = resolved(values)
     if values["loss"] == "huber" and solvers == PAPER:
         raise ValueError(
             'loss="huber" needs solver="auto", "exact" or "scaled". OHBKRecovery with '

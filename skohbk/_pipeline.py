@@ -1,9 +1,11 @@
 """StreamingPipeline: a Pipeline that learns batch by batch."""
 
+import inspect
 import warnings
 from collections.abc import Callable
-from copy import copy
-from typing import Self
+from functools import wraps
+from types import MethodType
+from typing import TYPE_CHECKING, Any, Self
 
 from sklearn import get_config
 from sklearn.pipeline import Pipeline
@@ -13,15 +15,49 @@ from sklearn.utils.metadata_routing import (
     process_routing,
 )
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from ._copying import estimators_in, learned_copy, twin
+from ._copying import checkpoint, independent_copy, is_ours, shallow_copy
 from ._estimator import turn_to_write
-from ._transformers import Features, Steps, transform, without_features
+from ._leakage import without_features
+from ._learners.base import Undo
+from ._transformers import Call, Features, Steps, transform
 from ._types import Estimator, Params, Table
+from ._undoing import undone_on_failure
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def _final_has(method: str) -> Callable[[Pipeline], bool]:
     return lambda pipeline: hasattr(pipeline.steps[-1][1], method)
+
+
+class _WeightedAsFinal:
+    """A `fit` whose signature has ``sample_weight`` only if the last step's does.
+
+    That is how meta-estimators decide whether to pass weights.
+    """
+
+    def __init__(self, fit: Callable[..., Any]) -> None:
+        @wraps(fit)
+        def unweighted(*arguments: Any, **keywords: Any) -> Any:
+            return fit(*arguments, **keywords)
+
+        signature = inspect.signature(fit)
+        others = [p for p in signature.parameters.values() if p.name != "sample_weight"]
+        vars(unweighted)["__signature__"] = signature.replace(parameters=others)
+        self.weighted = fit
+        self.unweighted = unweighted
+
+    def __get__(self, pipeline: Pipeline | None, owner: type) -> Callable[..., Any]:
+        if pipeline is None:
+            return self.weighted
+        try:
+            takes_weights = has_fit_parameter(pipeline.steps[-1][1], "sample_weight")
+        except (AttributeError, LookupError, TypeError):  # `fit` will say what is wrong
+            takes_weights = False
+        return MethodType(self.weighted if takes_weights else self.unweighted, pipeline)
 
 
 class StreamingPipeline(Pipeline):
@@ -56,40 +92,32 @@ class StreamingPipeline(Pipeline):
     steps: Steps
     _is_held = False  # set once fitted, since not every transformer can tell that it is
 
-    def fit(self, X: Table, y: Table = None, *weights: Table, **params: Table) -> Self:
+    @_WeightedAsFinal
+    def fit(
+        self, X: Table, y: Table = None, sample_weight: Table = None, **params: Table
+    ) -> Self:
         """Fit every step afresh and in place, as ``Pipeline`` does: all, or nothing.
 
         Other threads must not use the pipeline meanwhile.
 
         Parameters
         ----------
-        X, y
+        X, y, sample_weight
             As in `partial_fit`.
-        *weights
-            At most one array, which stands for ``sample_weight``.
         **params
-            ``sample_weight`` for the last step, and parameters for any step: named
-            ``step__parameter``, or routed as metadata.
+            For any step: named ``step__parameter``, or routed as metadata.
 
         Returns
         -------
         self : StreamingPipeline
             The fitted pipeline.
         """
-        # With sample_weight in the signature, ensembles would pass it to any last step.
-        [sample_weight] = weights or [params.pop("sample_weight", None)]
         if sample_weight is not None:
             is_routed = get_config()["enable_metadata_routing"]
             prefix = "" if is_routed else f"{self.steps[-1][0]}__"
             params[f"{prefix}sample_weight"] = sample_weight
-        with turn_to_write(self):
-            before = [(one, vars(one).copy()) for one in estimators_in(self)]
-            try:
-                super().fit(X, y, **params)
-            except BaseException:
-                for estimator, attributes in before:
-                    estimator.__dict__ = attributes
-                raise
+        with turn_to_write(self), undone_on_failure([checkpoint(self)]):
+            super().fit(X, y, **params)
             self._is_held = True
         return self
 
@@ -132,9 +160,10 @@ class StreamingPipeline(Pipeline):
     def _learn(
         self, method: str, X: Table, y: Table, sample_weight: Table, params: Params
     ) -> Table:
-        with turn_to_write(self):
+        undos: list[Undo] = []
+        with turn_to_write(self), undone_on_failure(undos):
             params = final_parameters(self, sample_weight, params)
-            features = transformed(self, X, y, is_scored=method == "predict_then_fit")
+            features = transformed(self, X, y, method == "predict_then_fit", undos)
             if features.has_seen_targets:
                 warnings.warn(
                     "A transformer is fitted to the targets of this first batch, so "
@@ -143,13 +172,9 @@ class StreamingPipeline(Pipeline):
                     stacklevel=3,
                 )
             final = self.steps[-1][1]
-            before = None if _is_ours(final) else learned_copy(final)
-            try:
-                result = getattr(final, method)(features.X, y, **params)
-            except BaseException:
-                if before is not None:
-                    final.__dict__ = before
-                raise
+            if not is_ours(final):
+                undos.append(checkpoint(final))
+            result = getattr(final, method)(features.X, y, **params)
             if not self._is_held:
                 steps = [*features.steps, self.steps[-1]]
                 self.__dict__.update(steps=steps, _is_held=True)
@@ -157,25 +182,48 @@ class StreamingPipeline(Pipeline):
                 return without_features(y, params.get("sample_weight"))
             return result
 
+    @available_if(_final_has("coef_table"))
+    def coef_table(self, confidence: float = 0.95) -> "pd.DataFrame":
+        """Return the last step's `coef_table`, with the transformers' feature names.
+
+        Parameters
+        ----------
+        confidence : float in (0, 1), default=0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        table : DataFrame
+            As from `OHBKRegressor.coef_table`. The names come from each step's
+            ``get_feature_names_out``. A warning says if a step has none to give.
+
+        Examples
+        --------
+        >>> from sklearn.preprocessing import OneHotEncoder
+        >>> from skohbk import OHBKRegressor, StreamingPipeline
+        >>> steps = [("hot", OneHotEncoder(drop="first")), ("fit", OHBKRegressor())]
+        >>> model = StreamingPipeline(steps).fit([["a"], ["b"]] * 2, [1, 3, 2, 5])
+        >>> model.coef_table()["estimate"].round(6).to_dict()
+        {'x0_b': 2.5, 'intercept': 1.5}
+        """
+        with turn_to_write(self):
+            check_is_fitted(self)
+            front, final = flattened(self)
+            names = feature_names(front, final)
+            if is_ours(final):
+                return final.coef_table(confidence, feature_names=names)
+            numbered = {f"x{j}": name for j, name in enumerate(names or ())}
+            return final.coef_table(confidence).rename(index=numbered)
+
     def __copy__(self) -> "StreamingPipeline":
         with turn_to_write(self):  # learning changes the steps in place
-            *front, (_, final) = twin(self.steps)
-            if _is_ours(final):
-                final = copy(self.steps[-1][1])
-            elif hasattr(final, "fit"):
-                final.__dict__ = learned_copy(final)
-            return reassembled(self, front, final, self._is_held)
+            return independent_copy(self)
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Return ``Pipeline``'s router, with `partial_fit` added."""
         mapping = MethodMapping().add(caller="partial_fit", callee="partial_fit")
         router = super().get_metadata_routing()
         return router.add(last__step=self.steps[-1][1], method_mapping=mapping)
-
-
-def _is_ours(estimator: Estimator) -> bool:
-    """Tell whether it undoes a failed call itself, and is not shared by its copies."""
-    return any(kind.__module__.startswith("skohbk.") for kind in type(estimator).mro())
 
 
 def final_parameters(
@@ -198,24 +246,53 @@ def final_parameters(
 
 
 def transformed(
-    pipeline: StreamingPipeline, X: Table, y: Table, is_scored: bool
+    pipeline: StreamingPipeline, X: Table, y: Table, is_scored: bool, undos: list[Undo]
 ) -> Features:
-    """Take a batch through all steps but the last, and change none of them."""
-    return transform(pipeline.steps[:-1], X, y, pipeline._is_held, is_scored)
+    """Take a batch through all steps but the last."""
+    call = Call(y, pipeline._is_held, is_scored, undos)
+    return transform(pipeline.steps[:-1], X, call)
 
 
 def reassembled(
     pipeline: StreamingPipeline, front: Steps, final: Estimator, is_held: bool = True
 ) -> StreamingPipeline:
-    """Return a twin of the pipeline with these steps."""
-    other = object.__new__(type(pipeline))
+    """Return a copy of the pipeline with these steps."""
     steps = [*front, (pipeline.steps[-1][0], final)]
-    other.__dict__.update(vars(pipeline), steps=steps, _is_held=is_held)
-    return other
+    return shallow_copy(pipeline, steps=steps, _is_held=is_held)
+
+
+def flattened(estimator: Estimator) -> tuple[list[Estimator], Estimator]:
+    """Return the transformers of any pipelines and fitted searches, and their end."""
+    if hasattr(estimator, "best_estimator_"):
+        return flattened(estimator.best_estimator_)
+    if not isinstance(estimator, Pipeline):
+        return [], estimator
+    *front, last = (step for _, step in estimator.steps)
+    inner, final = flattened(last)
+    return [step for step in front if hasattr(step, "transform")] + inner, final
 
 
 def innermost(estimator: Estimator) -> Estimator:
     """Return the estimator at the end of any pipelines and fitted searches."""
-    if hasattr(estimator, "best_estimator_"):
-        return innermost(estimator.best_estimator_)
-    return innermost(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
+    _, final = flattened(estimator)
+    return final
+
+
+def feature_names(front: list[Estimator], final: Estimator) -> list[str] | None:
+    """Return the names of what some transformers put out, if they or `final` know."""
+    names = None
+    for step in front:
+        try:
+            names = step.get_feature_names_out(names)
+        except AttributeError:  # a later step may have seen a frame's names
+            names = None
+            nameless = type(step).__name__
+    if names is not None:
+        return list(names)
+    if front and not hasattr(final, "feature_names_in_"):
+        warnings.warn(
+            f"The features are numbered, since {nameless} gives no names: it, or a "
+            "part of it, has no get_feature_names_out.",
+            stacklevel=3,
+        )
+    return None

@@ -6,7 +6,7 @@ from typing import Any
 
 
 @contextmanager
-def progress(
+def progress_bar(
     show: Any, label: str, total: int | None, unit: str = "row", delay: float = 0.0
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar on standard error, or does nothing."""

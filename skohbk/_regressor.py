@@ -24,8 +24,9 @@ from ._inference import coef_table, error_bars_of
 from ._learners.exact.square_root import coreset
 from ._parameters import as_alpha, regressor_settings
 from ._saving import estimators as migrations
-from ._settings import PAPER, Beta, Loss, Settings, Switch
-from ._types import Flags, Floats, Seed, Solver, Table
+from ._settings import Beta, Loss, Settings
+from ._switches import PAPER, Switch
+from ._types import Floats, Mask, Seed, Solver, Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +42,7 @@ class OHBKRegressor(StreamingLinearModel):
 
     That is NLMS, or ART, with momentum. It needs O(n_features) memory and no learning
     rate. It cannot cope with noise or with badly scaled columns, so by default two
-    other solvers stand by. With ``solver="ohbk", fit_intercept=False`` this is
+    other solvers run too. With ``solver="ohbk", fit_intercept=False`` this is
     Algorithm 1 of [1]_ on any data.
 
     Parameters
@@ -80,7 +81,7 @@ class OHBKRegressor(StreamingLinearModel):
         "huber" limits the pull of wrong targets. On a stream the model, and so a saved
         copy of it, then holds up to 4,096 of the latest rows, or four for each feature
         of a summary if that is more. A summary holds up to five more for each
-        coefficient: those that no other rows can speak for yet.
+        coefficient: those of high leverage, such as a new category's first.
     epsilon : float >= 1, default=1.35
         Where Huber's loss turns linear, in robust standard deviations of the residuals.
     max_iter : int, default=1000
@@ -108,7 +109,7 @@ class OHBKRegressor(StreamingLinearModel):
         The intercept; zero if not `fit_intercept`. It can be assigned likewise.
     coef_std_, intercept_std_ : ndarray or float, shaped as `coef_` and `intercept_`
         Their standard errors, which need the summary. With a penalty, they are the
-        posterior's. They are infinite where the summary cannot tell.
+        posterior's. They are infinite where the rows cannot tell.
     alpha_ : float or ndarray of shape (n_targets,)
         The penalty in use.
     solver_ : str or ndarray of shape (n_targets,)
@@ -218,7 +219,8 @@ class OHBKRegressor(StreamingLinearModel):
             The predictions, in double precision.
         y_std : ndarray of the same shape
             The standard deviation of a new target of weight 1 about its prediction: the
-            noise, and the uncertainty of the fit.
+            noise, and the uncertainty of the fit. It is infinite while the noise is
+            unknown, and without a penalty for a row outside the span of those learned.
 
         Examples
         --------
@@ -294,26 +296,35 @@ class OHBKRegressor(StreamingLinearModel):
         """
         model = fitted_model(self)
         with model.lock:
-            X, Y, weights = coreset(model.summarising("coreset").settled().summary)
+            X, Y, weights = coreset(
+                model.summarising("coreset").with_all_rows().summary
+            )
         return X, by_row(Y.T, model), weights
 
-    def coef_table(self, confidence: float = 0.95) -> "pd.DataFrame":
+    def coef_table(
+        self, confidence: float = 0.95, *, feature_names: ArrayLike | None = None
+    ) -> "pd.DataFrame":
         """Return each coefficient with its error, p-value and confidence interval.
 
         This needs the summary. Without a penalty it is the table of statsmodels' OLS or
-        WLS. It assumes that rows of equal weight have equal, independent noise.
+        WLS. It assumes that rows of equal weight have equal, independent noise;
+        `RobustErrors` does not. A coefficient that the rows do not identify has an
+        infinite error, and draws a warning.
 
         Parameters
         ----------
         confidence : float in (0, 1), default=0.95
             The level of the intervals.
+        feature_names : array-like of shape (n_features,), optional
+            Names for the rows. By default, `feature_names_in_`, or x0, x1 and so on.
 
         Returns
         -------
         table : DataFrame
             A row for each feature, by name, and then ``"intercept"`` if there is one.
-            The columns are ``estimate``, ``std_error``, ``t``, ``p_value``, ``lower``
-            and ``upper``. If ``y`` had columns, the index begins with the target.
+            That gets an underscore if a feature has its name. The columns are
+            ``estimate``, ``std_error``, ``t``, ``p_value``, ``lower`` and ``upper``.
+            If ``y`` had columns, the index begins with the target.
 
         Examples
         --------
@@ -322,7 +333,7 @@ class OHBKRegressor(StreamingLinearModel):
         >>> model.coef_table().loc["x0", ["estimate", "p_value"]].round(3).tolist()
         [1.2, 0.051]
         """
-        return coef_table(fitted_model(self), confidence)
+        return coef_table(fitted_model(self), confidence, feature_names)
 
     @property
     def alpha_(self) -> float | Floats:
@@ -330,7 +341,9 @@ class OHBKRegressor(StreamingLinearModel):
         model = fitted_model(self)
         if model.settings.alpha == "auto":
             with model.lock:
-                return per_target(model.summarising("alpha_").settled().alphas(), model)
+                return per_target(
+                    model.summarising("alpha_").with_all_rows().alphas(), model
+                )
         targets = range(model.schema.n_targets)
         return per_target(list(map(model.settings.alpha_of, targets)), model)
 
@@ -356,18 +369,18 @@ class OHBKRegressor(StreamingLinearModel):
         return per_target(model.solvers(), model)
 
     @property
-    def exact_(self) -> bool | Flags:
+    def exact_(self) -> bool | Mask:
         """Whether `solver_` is "exact"."""
         return self.solver_ == "exact"
 
     @property
-    def preconditioned_(self) -> bool | Flags:
+    def preconditioned_(self) -> bool | Mask:
         """Whether the paper's step has given way to a solver that ignores scales."""
         model = fitted_model(self)
         return per_target([one.is_preconditioned for one in model.flags()], model)
 
     @property
-    def averaged_(self) -> bool | Flags:
+    def averaged_(self) -> bool | Mask:
         """Whether it has given way to one that averages noise out."""
         model = fitted_model(self)
         return per_target([one.is_averaged for one in model.flags()], model)

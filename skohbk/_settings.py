@@ -1,14 +1,14 @@
 """The parameters that shape what a model learns, once they have been checked."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 
 import numpy as np
 
 from ._errors import NoSummaryError
+from ._switches import AUTOMATIC, PAPER, Solvers
 from ._types import Floats, Indices, Solver
 
-Switch = bool | Literal["auto"]
 Beta = float | Literal["adaptive"]
 Alpha = float | tuple[float, ...] | Literal["auto"]
 Loss = Literal["squared_error", "huber"]
@@ -17,34 +17,6 @@ Loss = Literal["squared_error", "huber"]
 AUTO_EXACT_FEATURES = 256
 # Here it takes 134 MB, and many seconds to solve.
 MOST_EXACT_FEATURES = 4096
-
-
-class Solvers(NamedTuple):
-    """What `solver` and its three switches come to. By default, the paper's step."""
-
-    may_scale: bool = False
-    must_scale: bool = False
-    may_average: bool = False
-    must_average: bool = False
-    may_summarise: bool = False
-    must_summarise: bool = False
-
-    @classmethod
-    def of(cls, precondition: Switch, average: Switch, exact: Switch) -> Self:
-        """Resolve the switches. A summary scales and averages, if it is not forced."""
-        may_summarise = precondition and average if exact == "auto" else exact
-        return cls(
-            may_scale=bool(precondition),
-            must_scale=precondition is True,
-            may_average=bool(average),
-            must_average=average is True,
-            may_summarise=bool(may_summarise),
-            must_summarise=exact is True,
-        )
-
-
-AUTOMATIC = Solvers.of("auto", "auto", "auto")
-PAPER = Solvers()
 
 
 @dataclass(frozen=True)
@@ -81,7 +53,7 @@ class Settings:
     def learners(self, has_summary: bool) -> list[Solver]:
         """Return those that run from the first row. The last is never dropped."""
         solvers = self.solvers
-        needs_more = self.is_regularised or solvers.must_average
+        needs_more = self.changes_objective or solvers.must_average
         if has_summary and (needs_more or solvers.must_summarise):
             return ["exact"]
         if not (solvers.may_scale or solvers.may_average or self.halflife):
@@ -127,12 +99,12 @@ class Settings:
         return bool(self.halflife) or self.loss == "huber"
 
     @property
-    def is_regularised(self) -> bool:
-        """Whether the goal differs from a plain fit to all the rows."""
+    def changes_objective(self) -> bool:
+        """Whether the objective differs from a plain fit to all the rows."""
         return bool(self.alpha) or self.weighs_rows_by_others
 
     @property
-    def is_reckless(self) -> bool:
+    def has_unstable_momentum(self) -> bool:
         """Whether momentum carries a step so far that independent rows may diverge."""
         return self.beta != "adaptive" and self.relaxation > 2 * (1 - self.beta)
 

@@ -2,17 +2,17 @@
 
 import warnings
 from collections.abc import Iterator, Sized
-from contextlib import suppress
-from typing import NamedTuple, NoReturn
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from ._copying import estimators_in, twin
-from ._regressor import OHBKRegressor
-from ._types import Estimator, Floats, Table
+from ._copying import changes, estimators_in, independent_copy, shallow_copy
+from ._leakage import depends_on_targets, fit_transform, fit_without_targets
+from ._learners.base import Undo
+from ._types import Estimator, Table
 
 Steps = list[tuple[str, Estimator]]
 
@@ -29,82 +29,65 @@ class Features(NamedTuple):
     has_seen_targets: bool  # whether X depends on the batch's own targets
 
 
-def transform(
-    steps: Steps, X: Table, y: Table, is_held: bool, is_scored: bool
-) -> Features:
-    """Transform a batch. If it `is_scored`, find out whether that takes its targets."""
-    features = _through(steps, X, y, is_held, is_scored)
-    if not is_held and isinstance(y, Sized):
-        _warn_of_doubtful_fits(steps, len(y))
+class Call(NamedTuple):
+    """What all the steps are told of a call."""
+
+    y: Table
+    is_held: bool  # whether all steps have been fitted
+    is_scored: bool  # whether to find out if the features depend on `y`
+    undos: list[Undo]  # to which any change of the user's own steps is added
+
+
+def transform(steps: Steps, X: Table, call: Call) -> Features:
+    """Transform a batch, and fit copies of the steps that need it."""
+    features = _through(steps, X, call)
+    if not call.is_held and isinstance(call.y, Sized):
+        _warn_of_poor_fits(steps, len(call.y))
     return features
 
 
-def without_features(y: Table, sample_weight: Table) -> Floats:
-    """Return each row's prediction from the earlier targets alone: their mean."""
-    nothing = np.zeros((len(y), 1))
-    return OHBKRegressor(solver="exact").predict_then_fit(nothing, y, sample_weight)
-
-
-def _through(
-    steps: Steps, X: Table, y: Table, is_held: bool, is_scored: bool
-) -> Features:
+def _through(steps: Steps, X: Table, call: Call) -> Features:
     done = []
     has_seen_targets = False
     for name, step in steps:
         has_seen = False
         if step is None or step == "passthrough":
             pass
-        elif not is_held and isinstance(step, Pipeline):  # it may be fitted in part
-            step = twin(step)
-            step.steps, X, has_seen = _through(step.steps, X, y, is_held, is_scored)
-        elif is_held or _is_fitted(step):
+        elif not call.is_held and isinstance(step, Pipeline):  # it may be partly fitted
+            inner_steps, X, has_seen = _through(step.steps, X, call)
+            step = shallow_copy(step, steps=inner_steps)
+        elif call.is_held or _is_fitted(step):
             X = step.transform(X)
-        elif is_scored:
-            step, X, has_seen = _fit_and_watch(step, X, y)
         else:
-            step, X = _fit(step, X, y)
+            fitted, X, has_seen = _fit_copy(step, X, call)
+            step = _step_to_keep(step, fitted, call.undos)
         done.append((name, step))
         has_seen_targets |= has_seen
     return Features(done, X, has_seen_targets)
 
 
-def _fit(step: Estimator, X: Table, y: Table) -> tuple[Estimator, Table]:
-    """Return a fitted copy, or the step itself if it learns nothing, and its output."""
-    other = twin(step)
-    before = vars(other).copy()
-    has_both = hasattr(other, "fit_transform")
-    X = other.fit_transform(X, y) if has_both else other.fit(X, y).transform(X)
-    learned = {
-        name: value
-        for name, value in vars(other).items()
-        if name not in before or value is not before[name]
-    }
-    is_stateless = not (learned and _requires_fit(step))
-    if is_stateless and len(list(estimators_in(step))) == 1:
-        step.__dict__.update(learned)  # the names of its columns, at most
-        return step, X
-    return other, X
+def _fit_copy(step: Estimator, X: Table, call: Call) -> tuple[Estimator, Table, bool]:
+    """Return a fitted copy, its output, and whether that is known to depend on y."""
+    has_seen_targets = False
+    if call.is_scored:
+        X = list(X) if isinstance(X, Iterator) else X  # it may be needed again
+        if found := fit_without_targets(step, X):
+            return *found, False
+        has_seen_targets = depends_on_targets(step, X, call.y)
+    fitted = independent_copy(step)
+    return fitted, fit_transform(fitted, X, call.y), has_seen_targets
 
 
-def _fit_and_watch(
-    step: Estimator, X: Table, y: Table
-) -> tuple[Estimator, Table, bool]:
-    """Do `_fit`, and tell whether the step looks at the targets."""
-    looks = []
-
-    class Withheld:
-        """Stands in for the targets. Unlike None, it is not taken for their absence."""
-
-        def __getattribute__(self, name: str) -> NoReturn:
-            looks.append(name)
-            raise AttributeError(name)
-
-    X = list(X) if isinstance(X, Iterator) else X  # it may be needed twice
-    with suppress(Exception):  # a step that needs the targets may raise anything
-        fitted = _fit(step, X, Withheld())
-        if not looks:
-            return *fitted, False
-    return *_fit(step, X, y), True
+def _step_to_keep(step: Estimator, fitted: Estimator, undos: list[Undo]) -> Estimator:
+    """Return the user's own step if it learns nothing, and else its fitted copy."""
+    learned = changes(step.__dict__, fitted.__dict__)
+    if not learned:
+        return step
+    if _requires_fit(step) or len(estimators_in(step)) > 1:
+        return fitted
+    undos.append(partial(setattr, step, "__dict__", dict(vars(step))))
+    step.__dict__.update(learned)  # the names of its columns, at most
+    return step
 
 
 def _requires_fit(step: Estimator) -> bool:
@@ -149,7 +132,7 @@ def _learns_from_data(step: Estimator) -> bool:
     return not (is_given or is_fixed)
 
 
-def _warn_of_doubtful_fits(steps: Steps, n_rows: int) -> None:
+def _warn_of_poor_fits(steps: Steps, n_rows: int) -> None:
     for step in filter(_learns_from_data, _to_be_fitted(Pipeline(steps))):
         name = type(step).__name__
         if _is_fitted(step):

@@ -1,28 +1,41 @@
 """Make a call all or nothing: if it fails, is interrupted, or a fork cuts it off."""
 
 import os
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar, TypeVarTuple
 
 from ._learners.base import Undo
 
-Argument = TypeVar("Argument")
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
 
 _UNDER_WAY: dict[int, list[Undo]] = {}
 
 
 def all_or_nothing(
-    undos: list[Undo], call: Callable[[Argument], object], argument: Argument
-) -> None:
+    undos: list[Undo], call: Callable[[*Arguments], Result], *arguments: *Arguments
+) -> Result:
     """Make a call, and on failure take the `undos`, to which it may add."""
     key = id(undos)
     try:
         _UNDER_WAY[key] = undos
-        call(argument)
+        result = call(*arguments)
         del _UNDER_WAY[key]
     except BaseException:
         _roll_back(undos)
         _UNDER_WAY.pop(key, None)
+        raise
+    return result
+
+
+@contextmanager
+def undone_on_failure(undos: list[Undo]) -> Iterator[None]:
+    """Take the `undos` if a block fails. Unlike `all_or_nothing`, not after a fork."""
+    try:
+        yield
+    except BaseException:
+        _roll_back(undos)
         raise
 
 

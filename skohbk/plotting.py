@@ -227,7 +227,7 @@ class MomentumSearchDisplay:
         self.winner_ = self.ax_.axhline(
             level, zorder=1, linewidth=4, color="tab:orange", label=label
         )
-        # Left to itself, the axis would blow rounding errors up into a curve.
+        # Left to itself, the axis would magnify rounding errors into a curve.
         self.ax_.update_datalim([(0, 0.9 * level), (0, 1.1 * level)], updatex=False)
         self.ax_.autoscale_view()
 

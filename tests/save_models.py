@@ -15,7 +15,7 @@ from sklearn.preprocessing import MaxAbsScaler
 import skohbk
 from skohbk import MomentumSearchCV, OHBKRegressor
 
-from .support import gaussian, raw_table, sparse, uniform
+from .support import KINDS, gaussian, panel, raw_table, sparse, uniform
 
 PLAIN = {"precondition": False, "average": False, "fit_intercept": False}  # as of old
 FOLDER = Path(__file__).parent / "saved"
@@ -86,6 +86,25 @@ def cases():
         yield "huber, tracking", clone(tracker).set_params(loss="huber"), X, y, 700
         yield "huber, forgetting", OHBKRegressor(loss="huber", halflife=200), X, y, 700
         yield "fitted, huber", OHBKRegressor(loss="huber"), X, y, 400
+    if hasattr(OHBKRegressor, "coef_table"):
+        yield from cases_since_format_4()
+    if hasattr(skohbk, "DriftRegressor"):
+        frame = pd.DataFrame(X, columns=list("abc"))
+        yield "drift", skohbk.DriftRegressor(), frame, y, 400
+        yield "drift, first rows", skohbk.DriftRegressor(), X[:, 1:], X[:, :2], 9
+        yield "fitted, drift", skohbk.DriftRegressor(OHBKRegressor(alpha=1)), X, y, 400
+        yield "fitted, sparse drift", skohbk.DriftRegressor(), wide, wide_y, 2000
+
+
+def cases_since_format_4():
+    X, y, _ = sparse(1500, 20, 2, noise=0.01)
+    X = X.toarray()
+    scaled = {"solver": "scaled", "alpha": 1.0}
+    yield "dense zeros, ridge", OHBKRegressor(**scaled), X, y, 700
+    yield "dense zeros, huber", OHBKRegressor(loss="huber", **scaled), X, y, 700
+    yield "dense zeros, all held", OHBKRegressor(loss="huber", **scaled), X, y, 200
+    stuck = np.where(abs(np.arange(1500) - 1400) < 90, 9.0, y)
+    yield "huber, in a burst", OHBKRegressor(loss="huber"), X, stuck, 1480
 
 
 def cases_since_format_2(X, y, wide, wide_y):
@@ -157,6 +176,19 @@ def main():
     path = FOLDER / f"models_{version}.pickle"
     earlier = pickle.loads(path.read_bytes()) if path.exists() else {}
     path.write_bytes(pickle.dumps(saved | earlier, protocol=4))
+    save_robust_errors(FOLDER / f"robust_errors_{version}.pickle")
+
+
+def save_robust_errors(path):
+    X, y = panel()
+    saved = {}
+    for kind, (lags, groups) in KINDS.items():
+        errors = skohbk.RobustErrors(OHBKRegressor().fit(X, y), lags)
+        saved[kind] = errors.partial_fit(
+            X[:9], y[:9], None, groups if groups is None else groups[:9]
+        )
+    if not path.exists():
+        path.write_bytes(pickle.dumps(saved, protocol=4))
 
 
 if __name__ == "__main__":

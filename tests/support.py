@@ -102,6 +102,18 @@ def raw_table(n_rows, n_features=6, seed=0):
     return (X + np.linspace(0, 30, n_features)) * scales, y + 100
 
 
+GROUPS = np.random.default_rng(1).integers(25, size=400)
+# Robust errors by statsmodels' name: the lags, and the groups of `panel`.
+KINDS = {"HC1": (0, None), "cluster": (0, GROUPS), "HAC": (7, None)}
+
+
+def panel():
+    """Rows whose noise is unequal, shared in groups, and serially correlated."""
+    X, y = raw_table(400, 3)
+    noise = 300 * X[:, 0] * np.random.default_rng(2).normal(size=400)
+    return X, y + noise + np.sin(GROUPS) + np.sin(np.arange(400) / 9)
+
+
 def rare_words(n_rows, n_words, per_row, scales, seed):
     """Counts of words with Zipf's frequencies, in columns of many `scales`."""
     rng, chances = np.random.default_rng(seed), 1 / np.arange(1, n_words + 1)

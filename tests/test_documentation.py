@@ -1,5 +1,6 @@
 """The manual's snippets and the examples run, and say what they should."""
 
+import contextlib
 import inspect
 import re
 import runpy
@@ -22,24 +23,43 @@ EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"dask_pa
 SMALLER = {"tomography": ["64"]}
 OUTPUTS = {
     "demo": r"beta = 0\.0: \d\.\de-03(.|\n)*beta = 0\.5: \d\.\de-05",
-    "echo_canceller": r"-(1[6-9]|2\d) dB\nhalflife=2500 +misalignment -3",
+    "drift": r"OHBKRegressor .* by 4\d\d MW\nDriftRegressor .* by 2\d\d MW",
+    "echo_canceller": r"-(1[6-9]|2\d) dB\nRLS +misalignment -3",
     "grid_search": r"beta = 0\.[345] converged",
     "outliers": r"squared_error +misses .* by 1\d\.\d(.|\n)*huber .* by 0\.\d.* 9\d%",
     "pipeline": r"__beta': 0\.[345]",
-    "streamed_csv": r"5000 rows: beta = 0\.[345] leads",
+    "streamed_csv": r"(?s)Ordinary.*city_Turin .*missingindicator_age .*"
+    r"Clustered.*city_Turin .*intercept",
     "tomography": r"Clean +skohbk, defaults +error 0\.0(.|\n)*"
     r"skohbk, bounds +error 0\.0(.|\n)*quantile +error 0\.(0|10)",
 }
 
 
+# A snippet, and the output that the page shows after it.
+SNIPPET = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
-    text, names = page.read_text("utf-8"), {}
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
-    monkeypatch.chdir(tmp_path)
-    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(snippet, names)
+def test_snippets_stand_alone_and_print_what_is_shown(page, tmp_path, capsys):
+    for k, (code, shown) in enumerate(SNIPPET.findall(page.read_text("utf-8"))):
+        (folder := tmp_path / str(k)).mkdir()
+        with contextlib.chdir(folder):
+            exec(code, {})
+        assert capsys.readouterr().out.split() == shown.split()
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for link in re.findall(r"\]\((?!http)([^)]+)", page.read_text("utf-8")):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,26 @@
 """Standard errors, against statsmodels and by their coverage."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy.linalg import LinAlgWarning
 from sklearn import config_context
+from sklearn.compose import make_column_transformer
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import BayesianRidge
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    MaxAbsScaler,
+    OneHotEncoder,
+    StandardScaler,
+)
 
 from skohbk import MomentumSearchCV, OHBKRegressor, StreamingPipeline
 
@@ -85,7 +96,10 @@ def one_simulation(settings, seed):
 )
 def test_95_percent_intervals_cover(settings):
     coverage = np.mean([one_simulation(settings, seed) for seed in range(200)], axis=0)
-    assert_allclose(coverage, 0.95, atol=0.025)
+    if "halflife" in settings:  # a bound for the parameters, with half as much variance
+        assert_allclose(coverage, [0.994, 0.95], atol=0.015)
+    else:
+        assert_allclose(coverage, 0.95, atol=0.025)
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
@@ -95,8 +109,7 @@ def test_dependent_columns_leave_the_others_alone():
     truth = sm.OLS(y, with_ones(table[:, :6])).fit()
     model = OHBKRegressor().partial_fit(table, y)
     assert_allclose(model.coef_std_[:3], truth.bse[:3])
-    assert (model.coef_std_[3:7] < truth.bse[3]).all()
-    assert model.coef_std_[7] == 0
+    assert np.isinf(stds_of(model)[3:]).all()
     assert_allclose(model.predict(table, True)[1], truth.get_prediction().se_obs)
 
 
@@ -174,22 +187,28 @@ def nearly_perfect(rng, X, signal):
     return OHBKRegressor(solver="exact").partial_fit(X, y)
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are as small")
 @pytest.mark.parametrize("n_rows", [30, 400])
 @pytest.mark.parametrize(
     "simulate",
     [unfinished, weak_signal, precision_weights, many_outliers, nearly_perfect],
 )
 def test_intervals_never_overclaim(simulate, n_rows):
-    rng, covered = np.random.default_rng(0), []
+    rng, covered, errors, margins = np.random.default_rng(0), [], [], []
     for _ in range(120):
         signal = rng.normal(size=4)
         table = simulate(rng, rng.normal(size=(n_rows, 4)), signal).coef_table()
         truth = np.append(signal, 3)
         covered.append((table["lower"] <= truth) & (truth <= table["upper"]))
+        errors.append(abs(table["estimate"] - truth))
+        margins.append(table["upper"] - table["estimate"])
     assert np.mean(covered) >= 0.9
+    # For normal errors the ratio is 2.9. One pass resolves about seven digits.
+    assert np.isfinite(margins).all()
+    assert np.median(margins) < 5 * np.median(errors) + 2e-7
 
 
-@pytest.mark.filterwarnings("ignore:The columns")
+@pytest.mark.filterwarnings("ignore:The columns", "ignore:The rows do not identify")
 def test_columns_that_the_summary_cannot_tell_apart_have_infinite_bars():
     years = np.arange(1990.0, 2025)[:, None]
     y = years[:, 0] / 17 + 0.05 * np.random.default_rng(0).normal(size=35)
@@ -238,3 +257,171 @@ def test_return_std_is_routed_through_the_search(name):
         pipeline = make_pipeline(StandardScaler(), search).fit(X, y)
         found = pipeline.predict(X, **{name: True})
     assert_allclose(found, OHBKRegressor().fit(X, y).predict(X, return_std=True))
+
+
+def messy_design(seed):
+    """Return columns of many scales, some of which depend on others, and fresh rows."""
+    rng = np.random.default_rng(seed)
+    base = rng.normal(size=(310, 4))
+    base[:, 1] += rng.choice([0, 30]) * base[:, 0]  # nearly collinear, but not quite
+    levels = np.eye(4)[
+        rng.integers(rng.choice([3, 4]), size=310)
+    ]  # one may not turn up
+    extras = [base[:, 2] - 2 * base[:, 3], np.full(310, 7.0), np.zeros(310)]
+    chosen = [one for one in extras if rng.random() < 0.5]
+    X = np.column_stack([base, levels[:, rng.integers(2) :], *chosen])
+    X[305:] += rng.normal(size=(5, X.shape[1])) * (rng.random((5, X.shape[1])) < 0.2)
+    y = X @ rng.normal(size=X.shape[1]) + rng.normal(size=310)
+    return X, y, 10 ** rng.uniform(-5, 5, X.shape[1])
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+@pytest.mark.parametrize("seed", range(25))
+def test_bars_are_finite_exactly_in_the_span_of_the_rows(fit_intercept, method, seed):
+    X, y, units = messy_design(seed)
+    design = with_ones(X) if fit_intercept else X
+    truth = sm.OLS(y[:300], design[:300]).fit()
+    outside = scipy.linalg.null_space(design[:300], 1e-10)
+    model = OHBKRegressor(fit_intercept=fit_intercept)
+    getattr(model, method)(X[:300] * units, y[:300])
+    is_free = abs(outside).sum(axis=1) > 1e-8
+    found = (stds_of(model) * np.append(units, 1))[: design.shape[1]]
+    assert_allclose(found, np.where(is_free, np.inf, truth.bse), 1e-6)
+    is_new = abs(design @ outside).sum(axis=1) > 1e-8
+    bands = np.where(is_new, np.inf, truth.get_prediction(design).se_obs)
+    assert_allclose(model.predict(X * units, return_std=True)[1], bands, 1e-6)
+
+
+@pytest.mark.parametrize("settings", [{}, {"halflife": 99}, {"loss": "huber"}], ids=str)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_table_names_the_columns_that_the_rows_do_not_identify(settings, dtype):
+    X, y = raw_table(300, 2)
+    frame = pd.DataFrame({"time": 1.7e9 + 1e4 * np.arange(300), "size": X[:, 1]})
+    frame[["a", "b", "unseen"]] = np.eye(3)[np.arange(300) % 2]
+    frame = frame.astype(dtype)
+    model = OHBKRegressor(**settings).partial_fit(frame, y)
+    with pytest.warns(UserWarning, match=r"\['a', 'b', 'unseen', 'intercept'\].*drop="):
+        table = model.coef_table()
+    assert table["p_value"].eq(1).tolist() == [False, False, True, True, True, True]
+    assert np.isfinite(model.predict(frame, return_std=True)[1]).all()
+    assert np.isfinite(model.set_params(alpha=1.0).coef_table()["std_error"]).all()
+
+
+@pytest.mark.parametrize("value", [0.0, 0.1])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"alpha": 1.0},
+        {"alpha": "auto"},
+        {"fit_intercept": False},
+        {"loss": "huber"},
+    ],
+    ids=str,
+)
+def test_equal_targets_say_nothing_of_the_noise(value, settings):
+    X, y = raw_table(40, 2)
+    model = OHBKRegressor(**settings).partial_fit(X, np.c_[np.full(40, value), y])
+    assert np.isinf(model.predict(X, return_std=True)[1]).tolist() == [[1, 0]] * 40
+    assert np.isinf(model.coef_std_).tolist() == [[1, 1], [0, 0]]
+    assert np.isfinite(model.partial_fit(X, np.c_[y, y]).coef_std_).all()
+
+
+def test_intervals_cover_a_column_that_turns_up_under_a_halflife():
+    rng, covered = np.random.default_rng(0), []
+    X = np.column_stack([np.arange(600) >= 595, rng.normal(size=600)])
+    for _ in range(400):
+        y = X @ [2, 1] + rng.normal(size=600)
+        row = OHBKRegressor(halflife=60).partial_fit(X, y).coef_table().loc["x0"]
+        covered.append(row["lower"] < 2 < row["upper"])
+    assert 0.93 < np.mean(covered) < 0.98
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", [1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_fit_measures_residuals_that_one_pass_rounds_away(noise, fit_intercept):
+    X, y, _ = gaussian(2000, 3, noise=1e3 * noise)
+    X[:, 0] *= 1000
+    y += X[:, 0]
+    weights = np.arange(2000) % 3
+    design = with_ones(X) if fit_intercept else X
+    truth = sm.WLS(y[weights > 0], design[weights > 0], weights[weights > 0]).fit()
+    model = OHBKRegressor(solver="exact", fit_intercept=fit_intercept)
+    model = pickle.loads(pickle.dumps(model.fit(X, y, weights)))
+    assert_allclose(model.coef_table()["std_error"], truth.bse, 1e-6)
+    if noise == 1e-8:
+        with pytest.warns(UserWarning, match="upper bounds"):
+            table = model.partial_fit(X[:1], y[:1]).coef_table()
+        assert (table["std_error"] > truth.bse).all()
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are as small")
+def test_rounding_errors_of_fit_are_not_significant():
+    X, _, _ = gaussian(5000, 40)
+    table = OHBKRegressor(solver="exact").fit(X, X[:, 0] + 1).coef_table()
+    assert table["p_value"].iloc[1:-1].min() > 0.5
+
+
+def test_intercept_has_a_name_of_its_own():
+    X, y = raw_table(30, 2)
+    frame = pd.DataFrame(X, columns=["intercept", "intercept_"])
+    model = OHBKRegressor().fit(frame, y)
+    assert model.coef_table().index.tolist() == [*frame, "intercept__"]
+    assert model.coef_table(feature_names=["a", "b"]).index[-1] == "intercept"
+    with pytest.raises(ValueError, match="must list 2 names"):
+        model.coef_table(feature_names=["a"])
+
+
+def test_warning_says_that_a_halflife_may_have_forgotten_a_difference():
+    X, y, _ = gaussian(600, 2, noise=1.0)
+    X[100:, 1] = X[100:, 0]
+    model = OHBKRegressor(halflife=10)
+    with pytest.warns(LinAlgWarning, match="halflife=10 has forgotten"):
+        model.predict_then_fit(X, y)
+
+
+def flats(n_rows=200):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"city": rng.choice(list("abc"), n_rows)})
+    X["area"] = rng.normal(size=n_rows)
+    return X, X["area"] + rng.normal(size=n_rows)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit", "predict_then_fit"])
+@pytest.mark.parametrize("sparse_threshold", [0, 1])
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_table_of_a_pipeline_is_by_name(method, sparse_threshold, is_nested):
+    X, y = flats()
+    encode = make_column_transformer(
+        (OneHotEncoder(drop="first"), ["city"]),
+        remainder="passthrough",
+        sparse_threshold=sparse_threshold,
+        verbose_feature_names_out=False,
+    )
+    rest = [
+        ("scale", MaxAbsScaler()),
+        ("skip", "passthrough"),
+        ("fit", OHBKRegressor()),
+    ]
+    rest = [("rest", StreamingPipeline(rest))] if is_nested else rest
+    model = StreamingPipeline([("encode", encode), *rest])
+    with pytest.raises(NotFittedError):
+        model.coef_table()
+    getattr(model, method)(X, y)
+    dummies = pd.get_dummies(X, drop_first=True)[["city_b", "city_c", "area"]]
+    expected = OHBKRegressor().fit(dummies, y).coef_table(0.9)
+    pd.testing.assert_series_equal(model.coef_table(0.9)["t"], expected["t"])
+
+
+def test_table_of_a_pipeline_warns_by_name_or_of_missing_names():
+    X, y = flats()
+    model = StreamingPipeline([("hot", OneHotEncoder()), ("fit", OHBKRegressor())])
+    with pytest.warns(UserWarning, match="identify .'city_a', 'city_b'"):
+        model.partial_fit(X[["city"]], y).coef_table()
+    model.set_params(hot=FunctionTransformer(np.asarray)).fit(X[["area"]], y)
+    with pytest.warns(UserWarning, match="FunctionTransformer gives no names"):
+        assert model.coef_table().index.tolist() == ["x0", "intercept"]
+    assert not hasattr(model.set_params(fit=BayesianRidge()), "coef_table")

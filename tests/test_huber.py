@@ -238,3 +238,42 @@ def test_published_slope_of_the_belgian_phone_calls():
     calls = [*early, 119, 124, 142, 159, 182, 212, 43, 24, 27, 29]
     model = huber(epsilon=1.345).fit(np.arange(50, 74)[:, None], calls)
     assert model.coef_[0] == pytest.approx(2.041, abs=0.003)
+
+
+@each_solver
+@pytest.mark.parametrize("value", [999.0, -1e20])
+@pytest.mark.parametrize("start", [300, 1030, 7000])
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_sensor_that_sticks_for_most_of_a_block(solver, value, start, noise):
+    X, y, signal = gaussian(20_000, 2, noise=noise)
+    y[start : start + max(200, start // 10)] = value
+    model = huber(solver).partial_fit(X[:start], y[:start])
+    model = pickle.loads(pickle.dumps(model)).partial_fit(X[start:], y[start:])
+    assert rms(model, X, X @ signal) < 0.25 * noise + 1e-6
+
+
+def test_burst_after_fit_and_after_merging():
+    X, y, signal = gaussian(4000, 2, noise=1.0)
+    y[3000:3250] = 999
+    merged = huber().merge(huber().partial_fit(X[:3000], y[:3000]))
+    for model in (merged, huber().fit(X[:3000], y[:3000])):
+        assert rms(model.partial_fit(X[3000:], y[3000:]), X, X @ signal) < 0.5
+
+
+@each_solver
+def test_start_in_silence_counts_for_no_more_than_its_rows(solver):
+    X, y, _ = gaussian(10_000, 2, noise=0.1)
+    y[:1000] = 0
+    squares = OHBKRegressor(solver=solver).partial_fit(X, y)
+    errors = [
+        rms(m, X[1000:], y[1000:]) for m in (huber(solver).partial_fit(X, y), squares)
+    ]
+    assert errors[0] < 1.3 * errors[1]
+
+
+def test_larger_noise_sets_the_scale_once_it_is_the_majority():
+    X = gaussian(300_000, 2)[0]
+    y = X[:, 0] + np.where(np.arange(300_000) < 3000, 0.01, 1) * X[::-1, 1]
+    model = huber().partial_fit(X, y)
+    assert model.predict(X[:1], return_std=True)[1] == pytest.approx(1, abs=0.1)
+    assert len(pickle.dumps(model)) < 4200 * 4 * 8

@@ -8,13 +8,22 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
-from .support import MODES, assert_same, feed, gaussian, raw_table, snapshot, uniform
+from .support import (
+    MODES,
+    assert_same,
+    feed,
+    gaussian,
+    raw_table,
+    snapshot,
+    sparse,
+    uniform,
+)
 
 
 def named(X):
@@ -384,3 +393,46 @@ def test_subclass_that_defines_equality():
 
     X, y, _ = gaussian(50, 2)
     assert Comparable().fit(X, y).partial_fit(X, y).score(X, y) > 0.999
+
+
+@pytest.mark.parametrize("kind", ["f2", "f4", "i2", "g", ">f8"])
+@pytest.mark.parametrize("solver", ["ohbk", "exact", "scaled"])
+def test_type_of_the_targets_does_not_matter(kind, solver):
+    rng = np.random.default_rng(0)
+    X = rng.integers(9, size=(300, 4)).astype(float)
+    y = X @ [1, 2, 3, 4] + 1500 + rng.integers(5, size=300) * (solver != "ohbk")
+    model = OHBKRegressor(solver=solver, random_state=0)
+    expected = model.fit(X, y).predict(X)
+    assert_array_equal(model.fit(X, y.astype(kind)).predict(X), expected)
+
+
+@pytest.mark.parametrize("method", ["fit", "partial_fit", "predict_then_fit"])
+def test_labels_of_one_frame_do_not_stand_for_another_frames(method):
+    X, y = raw_table(50, 2)
+    numpy_text = pd.Index([np.str_("a"), np.str_("b")], dtype=object)
+    for labels in (numpy_text, ["a", "b"], numpy_text):
+        frame = pd.DataFrame(X, columns=labels)
+        model = OHBKRegressor()
+        getattr(model, method)(frame, y)
+        assert hasattr(model, "feature_names_in_") == (labels is not numpy_text)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+@pytest.mark.parametrize("part", ["indices", "indptr"])
+@pytest.mark.parametrize(
+    "settings", [{}, {"solver": "scaled", "loss": "huber"}], ids=str
+)
+def test_sparse_indices_in_the_other_byte_order(layout, part, settings):
+    X, y, _ = sparse(60, 30, 3, noise=1.0)
+    swapped = X.asformat(layout, copy=True)
+    array = getattr(swapped, part)
+    setattr(swapped, part, array.astype(array.dtype.newbyteorder()))
+    found, expected = (
+        OHBKRegressor(**settings, random_state=0)
+        .fit(rows, y)
+        .partial_fit(rows, y)
+        .partial_fit(rows, y)
+        .predict(rows)
+        for rows in (swapped, X)
+    )
+    assert_allclose(found, expected)

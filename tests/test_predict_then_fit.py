@@ -1,5 +1,8 @@
 """predict_then_fit equals a loop of one-row calls."""
 
+import copy
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -102,3 +105,79 @@ def test_predictions_between_rows_are_those_of_the_coefficients(halflife):
                 model.predict_then_fit(X[:2], [1e3, np.nan])
         model.partial_fit(X[[k]], y[[k]])
         solved.partial_fit(X[[k]], y[[k]])
+
+
+def barely_varying(kind, rng):
+    """Return rows with a column that a solve may drop, or may come to drop."""
+    X = rng.normal(size=(300, 2))
+    y = X @ [0.3, 1] + rng.normal(size=300)
+    if kind == "double":
+        return X + np.array([2e9, 0]), y
+    if kind == "falls silent":
+        X[30:, 0] = 0
+        return X + np.array([1e5, 0]), y
+    if kind == "merges":
+        X[30:, 0] = X[30:, 1]
+        return X, y
+    return (X + np.array([1e6, 0])).astype("f4"), y
+
+
+@pytest.mark.filterwarnings("ignore:The columns")
+@pytest.mark.parametrize(
+    "kind", ["single", "double", "falls silent", "merges", "mixed"]
+)
+@pytest.mark.parametrize("halflife", [None, 5])
+@pytest.mark.parametrize("seed", range(4))
+def test_reading_the_coefficients_changes_no_prediction(kind, halflife, seed):
+    X, y = barely_varying(kind, np.random.default_rng(seed))
+    models = [OHBKRegressor(solver="exact", halflife=halflife) for _ in range(3)]
+    unread, read, logged = models
+    for k in range(300):
+        row = X[[k]].astype(float) if kind == "mixed" and k < 20 else X[[k]]
+        found = logged.predict_then_fit(row, y[[k]])
+        if k > 5:
+            expected = row @ read.coef_ + read.intercept_
+            assert_allclose([unread.predict(row), found], [expected] * 2, atol=1e-4)
+        unread.partial_fit(row, y[[k]])
+        read.partial_fit(row, y[[k]])
+
+
+def peak_bytes(call, *arguments):
+    call(*arguments)  # which may compile
+    tracemalloc.start()
+    call(*arguments)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def test_rows_without_weight_do_not_read_all_the_columns():
+    X, y, _ = sparse(40, 2**20, 5, noise=1.0)
+    model = OHBKRegressor(solver="scaled").partial_fit(X, y)
+    assert peak_bytes(model.predict_then_fit, X, y, np.arange(40) % 2) < 2**20
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"halflife": 999}, {"loss": "huber"}], ids=str
+)
+@pytest.mark.parametrize("n_rows", [1, 5])
+def test_a_few_rows_do_not_copy_the_summary(settings, n_rows):
+    X, y, _ = gaussian(600, 400, noise=1.0)
+    model = OHBKRegressor(solver="exact", **settings).partial_fit(X, y)
+    assert peak_bytes(model.partial_fit, X[:n_rows], y[:n_rows]) < 400**2
+
+
+@pytest.mark.parametrize("method", ["partial_fit", "predict_then_fit"])
+def test_refused_rows_leave_earlier_rows_and_copies_alone(method):
+    X, y = raw_table(60, 3)
+    model = OHBKRegressor(halflife=50).partial_fit(X[:20], y[:20])
+    copies = {}
+    for k in range(20, 60):
+        getattr(model, method)(X[[k]], y[[k]])
+        if k % 3 == 0:
+            copies[k + 1] = copy.copy(model)
+        with pytest.raises(ValueError, match="NaN in row 2"):
+            getattr(model, method)(X[:3], [1e3, 1e3, np.nan])
+    for n_rows, one in (copies | {60: model}).items():
+        expected = OHBKRegressor(halflife=50).fit(X[:n_rows], y[:n_rows])
+        assert_allclose(parameters_of(one), parameters_of(expected))

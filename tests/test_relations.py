@@ -127,9 +127,14 @@ def test_scaling_the_targets_scales_the_answer(case, factor):
     case.check(case.predict(factor * case.y) / factor)
 
 
-def test_shifting_the_targets_moves_only_the_intercept(case):
-    """Not for the paper's step, whose intercept is a coefficient like the others."""
-    has_intercept = case.settings.get("fit_intercept", True)
-    if has_intercept and case.settings["solver"] != "ohbk":
-        case = case.beyond_the_papers_step()
-        case.check(case.predict(case.y + 1000) - 1000)
+def has_free_intercept(solver, kind, settings, is_weighted):
+    """Not so in the paper's step, whose intercept is a coefficient like the others."""
+    return solver != "ohbk" and SETTINGS[settings].get("fit_intercept", True)
+
+
+@pytest.mark.parametrize(
+    "parameters", [one for one in cases() if has_free_intercept(*one.values[0])]
+)
+def test_shifting_the_targets_moves_only_the_intercept(parameters):
+    case = Case(*parameters).beyond_the_papers_step()
+    case.check(case.predict(case.y + 1000) - 1000)

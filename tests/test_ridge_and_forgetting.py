@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.sparse import issparse
+from scipy.sparse import csr_array, issparse
 from sklearn.linear_model import Ridge
 
 from skohbk import OHBKRegressor
@@ -156,3 +156,23 @@ def test_scales_are_forgotten_too():
     )
     model = OHBKRegressor(halflife=100, exact=False).partial_fit(X, y)
     assert_allclose(model.coef_, -signal, atol=0.05)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.003])
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+@pytest.mark.parametrize(
+    "settings", [{}, {"halflife": 5000}, {"average": False}, {"loss": "huber"}], ids=str
+)
+def test_steps_tend_to_ridge_on_rows_with_little_noise(noise, form, settings):
+    X, y, _ = gaussian(30_000, 8, noise=noise)
+    weights = by_age(30_000, settings.get("halflife", np.inf))
+    model = OHBKRegressor(solver="scaled", alpha=1.0, **settings)
+    found = parameters_of(model.partial_fit(form(X), y))
+    assert relative_error(found, ridge(X, y, 1.0, weights)) < 0.002
+
+
+def test_penalty_is_set_against_the_rows_of_fit_too():
+    X, y, _ = gaussian(20_000, 8, noise=0.001)
+    model = OHBKRegressor(solver="scaled", alpha=5.0, random_state=0)
+    model.fit(X[:19_800], y[:19_800]).partial_fit(X[19_800:], y[19_800:])
+    assert relative_error(parameters_of(model), ridge(X, y, 5.0)) < 0.001

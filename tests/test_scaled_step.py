@@ -266,3 +266,20 @@ def test_empty_columns_change_neither_the_fit_nor_the_saved_size(model):
 def test_duration_is_no_halflife():
     with pytest.raises(ValueError, match="counts rows"):
         OHBKRegressor(halflife=np.timedelta64(3, "ns")).fit(*raw_table(9))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"alpha": 1.0}, {"halflife": 3000}, {"loss": "huber"}, {"exact": False}],
+    ids=str,
+)
+def test_rare_categories_are_learned_as_well_from_dense_rows(settings):
+    rng = np.random.default_rng(0)
+    levels = [np.eye(250)[rng.zipf(1.4, 4000) % 250] for _ in range(2)]
+    X = np.column_stack([rng.gamma(2, size=4000), *levels])
+    y = X[:, 0] + 0.3 * X[:, 1:] @ rng.normal(size=500) + rng.normal(size=4000)
+    densely, sparsely = (
+        OHBKRegressor(**settings).partial_fit(rows, y[:1500]).score(X[1500:], y[1500:])
+        for rows in (X[:1500], csr_array(X[:1500]))
+    )
+    assert densely > sparsely - 0.012

@@ -2,14 +2,14 @@
 
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
+from skohbk import DriftRegressor, MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
 
 def expected_failures(estimator):
     """Those of the check that a weight counts as so many copies of its row."""
     if isinstance(estimator, MomentumSearchCV):
         return {}
-    if isinstance(estimator, OHBKRecovery):
+    if isinstance(estimator, OHBKRecovery | DriftRegressor):
         reason = "a weighted row takes one step, and a repeated row takes several"
     elif estimator.halflife or estimator.alpha == "auto":
         reason = "the half-life and the evidence for a penalty count rows"
@@ -33,6 +33,7 @@ def expected_failures(estimator):
         OHBKRegressor(loss="huber"),
         OHBKRecovery(max_iter=50, tol=None),
         OHBKRecovery(quantile=0.9, l1=0.1, bounds=(-9, 9), max_iter=50, tol=None),
+        DriftRegressor(),
         MomentumSearchCV(betas=[0.0, 0.3], cv=2, budget=2),
     ],
     expected_failed_checks=expected_failures,

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
 
-from skohbk import MomentumSearchCV, OHBKRecovery, OHBKRegressor
+from skohbk import DriftRegressor, MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
 from .support import raw_table, sparse, uniform
 
@@ -19,6 +19,7 @@ CASES = {
     "sparse": (OHBKRegressor(solver="scaled"), *sparse(600, 10_000, 30, noise=1.0)[:2]),
     "huber": (OHBKRegressor(loss="huber"), *raw_table(320, 2)),
     "recovery": (OHBKRecovery(l1=0.1), *uniform(1500, 6, noise=1.0)[:2]),
+    "drift": (DriftRegressor(), *raw_table(600)),
     "search": (MomentumSearchCV(betas=[0.1, 0.3]), *raw_table(150)),
 }
 each_case = pytest.mark.parametrize(("estimator", "X", "y"), CASES.values(), ids=CASES)
@@ -92,7 +93,7 @@ def interrupted(call, at):
     return False
 
 
-@pytest.mark.parametrize("name", ["summary", "steps", "sparse", "huber", "recovery"])
+@pytest.mark.parametrize("name", [name for name in CASES if name != "search"])
 @pytest.mark.parametrize("size", [1, 3])
 def test_interrupt_at_any_line_leaves_the_model_before_or_after(name, size):
     estimator, X, y = CASES[name]

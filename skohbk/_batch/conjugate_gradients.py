@@ -17,7 +17,8 @@ from .._data.rows import Batch
 from .._errors import RangeError
 from .._learners.scaled import Scaled
 from .._learners.scaled.state import JITTER
-from .._settings import AUTOMATIC, Settings
+from .._settings import Settings
+from .._switches import AUTOMATIC
 from .._types import TINY, Floats, Linear, Moments
 
 _LEAST_TOL = 1e-12  # a correlation below this is rounding
@@ -33,7 +34,7 @@ class Probe(NamedTuple):
     unit: float  # of the targets, which keeps the squares in range
 
 
-def measure(probe: Probe, batch: Batch) -> Floats:
+def residual_sums(probe: Probe, batch: Batch) -> Floats:
     """Return the errors' products with the centred columns, ones and themselves."""
     point, centre, target, unit = probe
     coef = point[:-1]
@@ -44,7 +45,8 @@ def measure(probe: Probe, batch: Batch) -> Floats:
         errors = shift @ coef - point[-1] - X @ coef
         weights = 1.0 if batch.weights is None else batch.weights[rows]
         if target is not None:
-            errors += np.where(weights, batch.targets[rows, target], 0.0) / unit
+            y = batch.targets[rows, target].astype(float)
+            errors += np.where(weights, y, 0.0) / unit
         weighted = weights * errors
         sums[:-2] += weighted @ X - weighted.sum() * shift
         sums[-2:] += weighted.sum(), weighted @ errors
@@ -56,7 +58,8 @@ def column_moments(batch: Batch) -> Moments:
     learner = Scaled(batch.rows.n_features, 0, batch.rows.sparse)
     learner.configure(Settings(0.0, 1.0, True, AUTOMATIC))
     for block in batch.blocks(batch.counted_rows(), dense=False):
-        learner.learn(block)
+        # With targets that it can fit, it would forget all but the latest rows.
+        learner.learn(block._replace(targets=np.zeros((len(block.targets), 1))))
     return learner.moments()
 
 
@@ -88,12 +91,12 @@ def descend(
     problems: dict[int, Problem],
     moments: Moments,
     settings: Settings,
-    measure_all: Callable[[list[Probe]], Iterable[Floats]],
+    sum_over_rows: Callable[[list[Probe]], Iterable[Floats]],
     most_passes: int,
 ) -> tuple[dict[int, Linear], int, bool]:
     """Return each target's model, the passes made, and whether all converged.
 
-    `measure_all` makes one pass: it sums `measure` over all rows, for each probe.
+    `sum_over_rows` makes one pass: it adds up `residual_sums` for each probe.
     """
     points: dict[int, Floats] = {}
     runs = {
@@ -104,7 +107,7 @@ def descend(
     while probes and passes < most_passes:
         passes += 1
         for target, sums in zip(
-            list(probes), measure_all(list(probes.values())), strict=True
+            list(probes), sum_over_rows(list(probes.values())), strict=True
         ):
             try:
                 probes[target] = runs[target].send(sums)
@@ -185,8 +188,8 @@ def _metric(moments: Moments, alpha: float) -> Floats:
     """Return one over each column's squared scale."""
     mean_square = moments.mean**2
     largest = (mean_square + moments.variance).max()
-    # A column that varies by rounding alone must not be blown up. A rare one is scaled
-    # up only part of the way, or it would soak up its rows' whole residuals.
+    # A column that varies by rounding alone must not be scaled up. A rare one is scaled
+    # up only part of the way, or it would fit its rows' whole residuals.
     varies = moments.variance > JITTER**2 * mean_square
     scale = np.where(varies, moments.variance, mean_square)
     scale /= np.sqrt(np.maximum(moments.density, 1 / moments.rows))

@@ -11,11 +11,12 @@ from .._learners.stepper import Stepper
 from .._model import Model
 from .._types import Indices, Linear
 from .huber import clipped, with_loss
-from .squares import Outcome, fit_squares
+from .refine import measure_residuals
+from .squares import FitResult, fit_squares
 from .sweeps import Plan
 
 
-def fit(start: Start, batch: Batch, plan: Plan) -> Outcome:
+def fit(start: Start, batch: Batch, plan: Plan) -> FitResult:
     """Solve a data set."""
     settings = start.settings
     start = start._replace(settings=replace(settings, loss="squared_error"))
@@ -33,7 +34,9 @@ def fit(start: Start, batch: Batch, plan: Plan) -> Outcome:
         model = _widened(model, columns, whole)
     if clippers:
         model = with_loss(model, settings, clippers)
-    return Outcome(model, n_sweeps, converged)
+    if model.summariser:
+        measure_residuals(model, batch)
+    return FitResult(model, n_sweeps, converged)
 
 
 def _columns_in_use(start: Start, batch: Batch) -> Indices | None:

@@ -9,7 +9,7 @@ from .._data.rows import Batch
 from .._errors import RangeError
 from .._model import Model
 from .._settings import AUTO_EXACT_FEATURES, RecoverySettings
-from .._types import EPS, Flags, Floats, Linear
+from .._types import EPS, Floats, Linear, Mask
 
 # Relative to the targets: a residual that is as small as can be, and one that may be.
 _EXACT = 4 * EPS
@@ -28,7 +28,7 @@ class Goal:
         self._rows = batch.rows
         self._weights = batch.all_weights()
         self._roots = np.sqrt(self._weights / self._weights.sum())
-        self._y = np.where(self._weights, batch.targets[:, target], 0.0)
+        self._y = np.where(self._weights, batch.targets[:, target].astype(float), 0.0)
         if not np.isfinite(self._y).all():
             raise RangeError
         self.origin = model.answers()[target].linear
@@ -50,7 +50,7 @@ class Goal:
         return self._y - self._settings.as_measured(self._rows.predict([linear])[0])
 
     def check(self, iterate: Linear) -> Linear | None:
-        """Measure the iterate on all rows, after a sweep; return any better model."""
+        """Test the iterate on all rows, after a sweep; return any better model."""
         error = self._norm(self._errors(iterate))
         is_stuck_at_rounding = self._last <= error <= _NEAR_ROUNDING * self.size
         self.is_met = error <= self.small_enough or is_stuck_at_rounding
@@ -69,7 +69,7 @@ class QuantileGoal(Goal):
         self._recovery = model.settings
         self._quantile = model.settings.quantile or 1.0
         self._counts = self._weights > 0
-        # A size that corrupted targets cannot sway, unless nearly all others are zero.
+        # A size that corrupted targets cannot move, unless nearly all others are zero.
         sizes = abs(self._y[self._counts])
         typical = np.quantile(sizes, self._quantile, method="lower")
         if not typical and sizes.any():
@@ -77,7 +77,7 @@ class QuantileGoal(Goal):
         self._tolerance = max(tol, _NEAR_ROUNDING / 100) * (typical or self.size)
 
     def check(self, iterate: Linear) -> Linear | None:
-        """Measure the iterate on all rows, after a sweep; return any better model."""
+        """Test the iterate on all rows, after a sweep; return any better model."""
         errors = self._errors(iterate)
         self.is_met = False
         if np.mean(abs(errors[self._counts]) <= self._tolerance) < self._quantile:
@@ -88,13 +88,13 @@ class QuantileGoal(Goal):
         self.is_met = self._covers_every_column(fits)
         return None
 
-    def _covers_every_column(self, fits: Flags) -> bool:
+    def _covers_every_column(self, fits: Mask) -> bool:
         """Tell whether each column's rows fit at least half as often as they should."""
         surplus = self._counts * (fits - self._quantile / 2)
         runs = self._rows.runs(small=True)
         return bool(np.min(sum(surplus[rows] @ (X != 0) for rows, X in runs)) >= 0)
 
-    def _completed(self, iterate: Linear, errors: Floats, fits: Flags) -> Linear | None:
+    def _completed(self, iterate: Linear, errors: Floats, fits: Mask) -> Linear | None:
         """Move along the directions that the rows which fit leave open, if any.
 
         The other rows decide, by least absolute errors. That finds a rare level which

@@ -26,7 +26,7 @@ def clipped(
     batch.require_finite()
     counts = batch.all_weights() > 0
     weights = batch.all_weights()[counts]
-    youth = batch.weights_by_age(settings.halflife)[counts] / weights
+    age_weights = batch.weights_by_age(settings.halflife)[counts] / weights
     tol = plan.tol or _TRIAL_TOL
     plan = plan._replace(tol=tol)
     schema = start.schema._replace(target_shape=(), target_names=None)
@@ -51,7 +51,7 @@ def clipped(
         alone = Start(
             schema, replace(start.settings, alpha=alpha), start.solvers, origins
         )
-        clipper = Clipper(y, weights, youth, settings)
+        clipper = Clipper(y, weights, age_weights, settings)
         first = np.full(y.size, clipper.centre)
         y = clipper.solve(first, partial(trial, alone), tol**0.5, _MOST_TRIALS)
         columns.append(spread(y))

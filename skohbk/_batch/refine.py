@@ -1,12 +1,14 @@
-"""Solve an ill-conditioned table again from its rows, which keeps twice the digits."""
+"""Go back to the rows, for the half of the digits that a summary squares away."""
 
 import numpy as np
 import scipy.linalg
 
 from .._data.rows import Batch
+from .._learners.exact.error_bars import misfit_rounding
 from .._learners.exact.least_squares import Solution
 from .._learners.exact.square_root import stacked_root
 from .._learners.exact.summary import MEAN, Summary
+from .._model import Model
 from .._types import Linear
 
 # Rounding the input makes singular values of this size, for doubles and for singles, in
@@ -14,6 +16,8 @@ from .._types import Linear
 _ROUNDING = 1e-12
 _SINGLE_ROUNDING = 1e-6
 _LEAST_VARIATION = 1e-3
+# Residuals this many times their rounding are right to ten digits in the summary.
+_WELL_ABOVE_ROUNDING = 1e5
 
 
 def refine(
@@ -43,3 +47,23 @@ def refine(
     coefs = scipy.linalg.lstsq(design / scales, sides, cutoff)[0].T / scales
     intercepts = mean[n:] - coefs @ mean[:n]
     return list(map(Linear, np.ascontiguousarray(coefs), intercepts.tolist()))
+
+
+def measure_residuals(model: Model, batch: Batch) -> None:
+    """Give the error bars the residuals themselves, if the summary has rounded them."""
+    exact = model.summarising("fit").with_all_rows()
+    solution = exact.solve()
+    rounding = misfit_rounding(exact.summary, solution)
+    if (np.sqrt(solution.misfit.clip(0)) > _WELL_ABOVE_ROUNDING * rounding).all():
+        return
+    coef = solution.coef.copy()
+    for target, answer in model.pinned.items():
+        if answer.solver == "exact":  # as refined
+            coef[target] = answer.linear.coef
+    centre = solution.has_intercept * exact.summary.moments[MEAN]
+    x_centre, y_centre = np.split(centre, [batch.rows.n_features])
+    aged = batch._replace(weights=batch.weights_by_age(model.settings.halflife))
+    squares = np.zeros(len(coef))
+    for X, _, _, Y, weights in aged.blocks(aged.counted_rows(), dense=True):
+        squares += weights @ np.square((Y - y_centre) - (X - x_centre) @ coef.T)
+    exact.note_residuals(np.sqrt(squares))

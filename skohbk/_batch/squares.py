@@ -1,16 +1,17 @@
 """Fit least squares: when the sweeps stop, and how they are finished."""
 
+from collections.abc import Iterable
 from functools import cache, partial
 from typing import NamedTuple
 
-from .._building import resting_on
+from .._building import continuing_from
 from .._choice import left_to_summary, without_summary
 from .._data.rows import Batch
 from .._errors import RangeError
 from .._learners.exact import Exact
 from .._model import Answer, Model
 from .._types import Floats, Linear, Moments
-from .conjugate_gradients import Probe, Problem, column_moments, descend, measure
+from .conjugate_gradients import Probe, Problem, column_moments, descend, residual_sums
 from .goals import Goal, goal_for
 from .refine import refine
 from .sweeps import Plan, Sweeper
@@ -20,7 +21,7 @@ from .sweeps import Plan, Sweeper
 _TRUSTED_INDEPENDENCE = 1e-5
 
 
-class Outcome(NamedTuple):
+class FitResult(NamedTuple):
     """What `fit` found."""
 
     model: Model
@@ -28,66 +29,88 @@ class Outcome(NamedTuple):
     converged: bool
 
 
-def fit_squares(model: Model, batch: Batch, plan: Plan) -> Outcome:
+class _Descent(NamedTuple):
+    """What conjugate gradients found."""
+
+    found: dict[int, Linear]  # by target
+    moments: Moments | None
+    sweeps: int  # with those before them
+    converged: bool
+
+
+def fit_squares(model: Model, batch: Batch, plan: Plan) -> FitResult:
     """Bring a fresh model to least squares."""
     model = _summarised(model, batch)
     if plan.tol is None:
         sweep = Sweeper(batch, plan, model.settings).sweep
         counted_sweeps = max(1, sum(sweep(model) for _ in range(plan.max_iter)))
         model = model.replaced(rows=counted_sweeps * batch.n_counted)
-        return Outcome(model, plan.max_iter, True)
+        return FitResult(model, plan.max_iter, True)
 
-    exact = model.summariser.settled() if model.summariser else None
-    if exact:  # on noisy targets, steps could only approach it
-        lineups = left_to_summary(model.lineups, lambda target: exact.error(target) > 0)
-        model = model.replaced(lineups=lineups)
-    aged = batch
+    aged = batch  # with each row's weight lowered by its age
     if halflife := model.settings.halflife:
         aged = batch._replace(weights=batch.weights_by_age(halflife))
-    goals = {
-        target: goal_for(model, aged, target, plan.tol)
-        for target, lineup in enumerate(model.lineups)
-        if len(lineup.learners) > 1 or not exact
-    }
+    finish = _fit_with_summary if model.summariser else _fit_without_summary
+    model, n_sweeps, converged = finish(model, batch, aged, plan)
+    n_sweeps = max(1, n_sweeps)
+    model = model.replaced(rows=n_sweeps * batch.n_counted)
+    return FitResult(model, n_sweeps, converged)
+
+
+def _fit_without_summary(
+    model: Model, batch: Batch, aged: Batch, plan: Plan
+) -> FitResult:
+    """Sweep, and finish by conjugate gradients whatever the sweeps have not solved."""
+    goals = _goals(model, aged, plan, range(model.schema.n_targets))
     model, n_sweeps = _sweep(model, batch, plan, goals)
     unmet = {target: goal for target, goal in goals.items() if not goal.is_met}
+    descent = _descend(model, aged, plan, unmet, n_sweeps)
+    model = _continuing_from(model, descent.found, descent.moments)
+    return FitResult(model, descent.sweeps, descent.converged)
+
+
+def _fit_with_summary(model: Model, batch: Batch, aged: Batch, plan: Plan) -> FitResult:
+    """Take the summary's solution, but for noiseless targets that steps can solve."""
+    exact = model.summarising("fit").with_all_rows()
+    lineups = left_to_summary(model.lineups, lambda target: exact.error(target) > 0)
+    model = model.replaced(lineups=lineups)
+    stepped = [target for target, one in enumerate(lineups) if len(one.learners) > 1]
+    goals = _goals(model, aged, plan, stepped)
+    model, n_sweeps = _sweep(model, batch, plan, goals)
+    met = {target for target, goal in goals.items() if goal.is_met}
+
     # With more features than rows, only steps give the least norm in unscaled columns.
     is_wide = batch.n_counted <= batch.rows.n_features
     solvers = model.settings.solvers
-    if exact and not (is_wide and solvers.may_scale and not solvers.must_scale):
-        unmet = {}
-    found: dict[int, Linear] = {}
-    passes = 0
-    converged = not unmet
-    if unmet and n_sweeps < plan.max_iter:
-        moments = column_moments(aged)
-        rest = plan._replace(max_iter=plan.max_iter - n_sweeps)
-        found, passes, converged = _descend(model, aged, rest, unmet, moments)
-    n_sweeps = max(1, n_sweeps + passes)
-    model = model.replaced(rows=n_sweeps * batch.n_counted)
-    if exact:
-        met = {target for target, goal in goals.items() if goal.is_met}
-        pinned = _final_answers(model, exact, aged, found, met)
-        lineups = left_to_summary(model.lineups, lambda target: target not in met)
-        model = model.replaced(lineups=lineups, pinned=pinned)
-    elif found:
-        model = _resting_on(model, found, moments)
-    return Outcome(model, n_sweeps, converged)
+    unmet = {}
+    if is_wide and solvers.may_scale and not solvers.must_scale:
+        unmet = {target: goal for target, goal in goals.items() if target not in met}
+    descent = _descend(model, aged, plan, unmet, n_sweeps)
+    pinned = _final_answers(model, exact, aged, descent.found, met)
+    lineups = left_to_summary(model.lineups, lambda target: target not in met)
+    model = model.replaced(lineups=lineups, pinned=pinned)
+    return FitResult(model, descent.sweeps, descent.converged)
 
 
-def _resting_on(
+def _goals(
+    model: Model, batch: Batch, plan: Plan, targets: Iterable[int]
+) -> dict[int, Goal]:
+    return {t: goal_for(model, batch, t, plan.tol or 0.0) for t in targets}
+
+
+def _continuing_from(
     model: Model, found: dict[int, Linear], moments: Moments | None
 ) -> Model:
     lineups = list(model.lineups)
     for target, linear in found.items():
-        lineups[target] = resting_on(
+        lineups[target] = continuing_from(
             model.schema, model.settings, target, linear, moments
         )
     return model.replaced(lineups=lineups)
 
 
 def _summarised(model: Model, batch: Batch) -> Model:
-    """Teach the exact learner: once, or alpha and halflife would change meaning."""
+    """Fill the summary: only once, or alpha and halflife would change meaning."""
     if exact := model.summariser:
         try:
             for block in model.blocks(batch, batch.counted_rows()):
@@ -113,28 +136,34 @@ def _sweep(
             goal.is_met = False
             if "ohbk" in learners and not model.settings.alpha:
                 if better := goal.check(learners["ohbk"].solution(target)):
-                    model = _resting_on(model, {target: better}, None)
+                    model = _continuing_from(model, {target: better}, None)
                 gives_way = goal.is_too_slow and len(learners) > 1
                 is_needed |= not (goal.is_met or gives_way)
     return model, n_sweeps
 
 
 def _descend(
-    model: Model, batch: Batch, plan: Plan, goals: dict[int, Goal], moments: Moments
-) -> tuple[dict[int, Linear], int, bool]:
-    """Finish by conjugate gradients; return the models, the passes, and success."""
+    model: Model, batch: Batch, plan: Plan, goals: dict[int, Goal], n_sweeps: int
+) -> _Descent:
+    """Reach the goals by conjugate gradients, in the passes that the sweeps left."""
+    if not goals or n_sweeps == plan.max_iter:
+        return _Descent({}, None, n_sweeps, converged=not goals)
+    moments = column_moments(batch)
     # Scaled steps leave the span of the rows, where the solution of least norm lies.
-    restarts = model.settings.is_regularised or moments.rows <= moments.mean.size
+    restarts = model.settings.changes_objective or moments.rows <= moments.mean.size
     problems = {}
     for target, goal in goals.items():
         start = goal.origin if restarts else model.lineups[target].last.solution(target)
         problems[target] = Problem(start, goal.size, plan.tol or 0, goal.small_enough)
 
-    def measure_all(probes: list[Probe]) -> list[Floats]:
+    def sum_over_rows(probes: list[Probe]) -> list[Floats]:
         plan.on_rows(batch.n_counted)
-        return [measure(probe, batch) for probe in probes]
+        return [residual_sums(probe, batch) for probe in probes]
 
-    return descend(problems, moments, model.settings, measure_all, plan.max_iter)
+    found, passes, converged = descend(
+        problems, moments, model.settings, sum_over_rows, plan.max_iter - n_sweeps
+    )
+    return _Descent(found, moments, n_sweeps + passes, converged)
 
 
 def _final_answers(

@@ -1,5 +1,6 @@
 """A block of measurements as the kernels take it, and how they read its rows."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class Block(NamedTuple):
     indices: Indices | None  # None if dense; else sorted, and without duplicates
     indptr: Indices | None
     targets: Floats  # shape (n_rows, n_targets)
-    weights: Floats  # positive, or empty if they are all 1
+    weights: Floats  # empty if they are all 1; learners get only positive ones
 
     def cut(self, start: int, stop: int) -> "Block":
         """Return some of the rows, without copying them."""
@@ -31,6 +32,12 @@ class Block(NamedTuple):
             return Block(self.values[start:stop], None, None, targets, weights)
         indptr = self.indptr[start : stop + 1]
         return Block(self.values, self.indices, indptr, targets, weights)
+
+    def runs_by_weight(self) -> list["Block"]:
+        """Cut the rows wherever weights turn from zero to positive, or back."""
+        changes = np.flatnonzero(np.diff(self.weights > 0)) + 1
+        edges = [0, *changes.tolist(), len(self.targets)]
+        return [self.cut(start, stop) for start, stop in pairwise(edges)]
 
     def as_sparse(self) -> "Block":
         """Return the rows as CSR."""
@@ -50,12 +57,19 @@ def touched(indices: Indices | None, n_features: int) -> Columns:
     return np.flatnonzero(is_touched)
 
 
+def native(indices: Indices) -> Indices:
+    """Return indices that kernels can read: contiguous, in native byte order."""
+    if indices.dtype.isnative:
+        return np.ascontiguousarray(indices)
+    return indices.astype(indices.dtype.newbyteorder())
+
+
 def csr_arrays(X: csr_array) -> tuple[Floats, Indices, Indices]:
     """Return the first three fields of a block."""
-    return X.data, np.ascontiguousarray(X.indices), X.indptr.astype(np.int64)
+    return X.data, native(X.indices), X.indptr.astype(np.int64)
 
 
-# Numba settles the tests below as it compiles, so one source serves both kinds of rows.
+# Numba resolves the tests below as it compiles, so one source serves both kinds.
 
 
 @helper
@@ -90,7 +104,7 @@ def weight_of(weights: Floats, i: int) -> float:
 
 
 @vectorised
-def measure(a: Floats, columns: Indices | None, x: Floats) -> tuple[float, float]:
+def dot_and_norm(a: Floats, columns: Indices | None, x: Floats) -> tuple[float, float]:
     """Return ``a @ x`` and ``a @ a``."""
     dot = 0.0
     norm = 0.0

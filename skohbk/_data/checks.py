@@ -11,7 +11,7 @@ from .._errors import require_finite
 from .._types import Floats, Table
 from .frames import as_array, column_names, frame_rows, from_arrow, is_frame
 from .rows import Batch, Rows
-from .sparse import require_sound
+from .sparse import require_valid_indices
 from .values import REAL_KINDS, as_real_array, require_real
 
 
@@ -24,9 +24,9 @@ def as_rows(X: Table) -> Rows:
         _require_table(X)
         require_real(X.dtype, "X")
         if X.format != "csr":
-            require_sound(X)
+            require_valid_indices(X)
             X = X.tocsr()
-        is_canonical = require_sound(X)
+        is_canonical = require_valid_indices(X)
         rows = Rows(X)
         rows.is_canonical = is_canonical
         return rows

@@ -27,7 +27,7 @@ def from_arrow(values: Table) -> Table:
 
 
 class _LastColumns:
-    """Listing a pandas index takes far longer than comparing it with the last one."""
+    """Listing an index of text takes far longer than comparing it with the last one."""
 
     seen: tuple[Table, list[Any]] = None, []
 
@@ -37,6 +37,9 @@ def column_names(frame: Table) -> list[Any]:
     columns = frame.columns
     if isinstance(columns, list):
         return columns
+    # Other labels can be equal without being alike, as 1 and True, or two kinds of str.
+    if not is_instance(columns.dtype, "pandas", "StringDtype"):
+        return columns.tolist()
     index, names = _LastColumns.seen
     if index is None or not columns.equals(index):
         names = columns.tolist()

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._ages import decay
 from .._errors import RangeError, require_finite
 from .._jit import Out, kernel
 from .._types import ALL, Columns, Floats, Indices, Linear, Table
-from .block import NO_VALUES, Block, csr_arrays, get_row, measure
+from .block import NO_VALUES, Block, csr_arrays, dot_and_norm, get_row
 
 Selection = slice | Indices
 
@@ -19,6 +20,7 @@ Selection = slice | Indices
 _VIEW_ENTRIES = 1 << 23
 BUFFER_ENTRIES = 1 << 18
 _MOST_ROWS = 1 << 16
+_MOST_HALFLIVES = 300  # by which a weight falls, so that it stays positive
 _READABLE = np.dtype(np.float64), np.dtype(np.float32)
 
 
@@ -147,7 +149,7 @@ def forward(
     is_finite = True
     for i in range(out.size):
         a, columns = get_row(values, indices, indptr, i)
-        dot, _ = measure(a, columns, coef)
+        dot, _ = dot_and_norm(a, columns, coef)
         out[i] = dot + intercept
         is_finite &= abs(out[i]) < np.inf
     return is_finite
@@ -207,8 +209,9 @@ class Batch(NamedTuple):
         """Return the weights as they fade."""
         weights = self.all_weights()
         if halflife:
+            oldest = _MOST_HALFLIVES * halflife
             later_rows = np.count_nonzero(weights) - np.cumsum(weights > 0)
-            weights = weights * 0.5 ** np.minimum(later_rows / halflife, 300)
+            weights = weights * decay(np.minimum(later_rows, oldest), halflife)
         return weights
 
     def counted_rows(self) -> Indices | None:
@@ -232,11 +235,18 @@ class Batch(NamedTuple):
         for row in np.flatnonzero(is_missing & (self.all_weights() > 0)):
             require_finite(self.targets[row], "y", int(row))
 
+    def require_weight(self) -> None:
+        """Raise if no row has any."""
+        if not self.n_counted:
+            raise ValueError("Sample weights are all zero, so there is nothing to fit.")
+
     @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Turn a kernel's refusal into an error that names NaN or infinity, if any."""
+    def naming_bad_values(
+        self, refusal: type[ValueError] = RangeError
+    ) -> Iterator[None]:
+        """Turn a `refusal` into an error that names the NaN or infinity, if any."""
         try:
             yield
-        except RangeError:
+        except refusal:
             self.require_finite()
             raise

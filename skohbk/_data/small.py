@@ -2,7 +2,7 @@
 
 Streams often come a row at a time, where describing and cutting a batch would take far
 longer than learning it. Whatever is large, new or wrong gets None here, and goes
-through `checks`, which has the words for it.
+through `checks`, which has the error messages.
 """
 
 from math import inf
@@ -15,7 +15,7 @@ from .block import NO_VALUES, Block, csr_arrays
 from .checks import Schema, labels_of
 from .frames import as_array, column_names, is_frame
 from .rows import BUFFER_ENTRIES, readable
-from .sparse import require_sound
+from .sparse import require_valid_indices
 from .values import REAL_KINDS, as_real_array
 
 _DOUBLE = np.dtype(float)
@@ -38,7 +38,7 @@ def few_rows(
         size = X.shape[0] * n_features if dense else X.data.size
         is_suited = X.shape[1:] == (n_features,) and not names
         is_small = 0 < size <= BUFFER_ENTRIES and X.dtype.kind in REAL_KINDS
-        if not (is_suited and is_small and require_sound(X)):
+        if not (is_suited and is_small and require_valid_indices(X)):
             return None
         if not dense:
             data, indices, indptr = csr_arrays(X)

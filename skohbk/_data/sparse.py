@@ -1,12 +1,11 @@
 """Refuse sparse indices that would lead a kernel, or SciPy, outside the arrays."""
 
-import numpy as np
-
 from .._jit import kernel
 from .._types import Indices, Table
+from .block import native
 
 
-def require_sound(X: Table) -> bool:
+def require_valid_indices(X: Table) -> bool:
     """Check a sparse matrix; tell whether its indices are sorted and distinct."""
     is_inside = True
     is_canonical = False
@@ -18,8 +17,8 @@ def require_sound(X: Table) -> bool:
         height, width = X.blocksize if X.format == "bsr" else (1, 1)
         shape = X.shape[0] // height, X.shape[1] // width
         count, length = shape[::-1] if X.format == "csc" else shape
-        indices = np.ascontiguousarray(X.indices)
-        indptr = np.ascontiguousarray(X.indptr)
+        indices = native(X.indices)
+        indptr = native(X.indptr)
         if not (
             indptr.shape == (count + 1,)
             and indices.shape == X.data.shape[:1]

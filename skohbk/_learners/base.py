@@ -41,16 +41,20 @@ class Learner(ABC):
     def error(self, target: int) -> float:
         """Return the size of the residuals by which it is compared with others."""
 
-    def settled(self) -> "Learner":
-        """Return what learns for it, with all its rows. Only reading that is safe."""
+    def with_all_rows(self) -> "Learner":
+        """Return the innermost learner, with any held rows learned. Only read it."""
         return self
 
     def noisy_moments(self, target: int) -> Moments | None:
         """Return the rows' moments, if it knows them and has averaged noise out."""
         return None
 
-    def is_misled(self) -> bool:
-        """Tell whether the rows have come in an order that does it harm."""
+    def is_averaging(self) -> bool:
+        """Tell whether its solution is an average of iterates."""
+        return False
+
+    def has_harmful_order(self) -> bool:
+        """Tell whether the rows have come in an order that harms its accuracy."""
         return False
 
     @abstractmethod

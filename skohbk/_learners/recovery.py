@@ -8,7 +8,7 @@ For a row ``a`` with target ``y``::
     x = z, soft-thresholded by l1, clipped to the bounds
 
 With `l1`, z moves on along the row until x satisfies it. Momentum does not carry that
-extra part, which is as long as the threshold and would throw x far beyond the signal.
+extra part, which is as long as the threshold and would move x far beyond the signal.
 
 With smoothing, v decays more slowly and z takes only a share of it, `carry`; the rest
 of each step is taken at once. That is momentum along a moving average of the steps.
@@ -18,12 +18,12 @@ from math import inf, log, sqrt
 
 import numpy as np
 
-from .._data.block import Block, column_of, get_row, measure
+from .._data.block import Block, column_of, dot_and_norm, get_row
 from .._errors import require_intact
 from .._jit import Out, Shared, helper, kernel
 from .._settings import RecoverySettings, Settings
 from .._types import ALL, EPS, Columns, Floats, Indices, Linear, Params
-from .divergence import SLACK, Account, charge, open_account
+from .divergence import SLACK, Budget, reset_budget, spend
 from .residuals import (
     flushed,
     note,
@@ -39,14 +39,15 @@ X, Z, V, LOWER, UPPER, SKIPS = range(6)
 
 _RECENT_ROWS = 512  # behind the quantile, whose rank they fix to about 2%
 _CHANCE = 1e-6  # that the rows of a column which is right are skipped so often
-_MOST_CREDIT = 32.0  # of rows taken, against a column's skips: its signal may change
+_MOST_TAKEN = 32.0  # rows that may offset a column's skips: its signal may change
 _CLOSE = 1e-3  # to satisfying a row; closer does not converge faster
-_MOST_TRIES = 60  # at the length that satisfies a row; each halves the doubt, at worst
-# Thresholds, bounds and signs void the proof behind the divergence test.
+# Tries at the step length that satisfies a row. Each at least halves the interval.
+_MOST_TRIES = 60
+# Thresholds, bounds and signs break the proof behind the divergence test.
 _NONLINEAR_SLACK = 1e3
 
 
-class RecoveryState(Account):
+class RecoveryState(Budget):
     """The settings, and the intercept."""
 
     n_history = _RECENT_ROWS  # distances
@@ -80,7 +81,7 @@ def _step(
     for i in range(len(targets)):
         a, columns = get_row(values, indices, indptr, i)
         y = targets[i, target]
-        dot, norm = measure(a, columns, table[X])
+        dot, norm = dot_and_norm(a, columns, table[X])
         prediction = dot + state.intercept
         norm += state.has_intercept
         require_in_range(state, a, norm, y)
@@ -92,10 +93,10 @@ def _step(
         per_norm = 1.0 / norm if norm else 0.0
         is_far = norm > 0 and _is_far(abs(residual) * sqrt(per_norm), distances, state)
         if state.quantile < 1.0:
-            _mind_rare_columns(a, columns, residual, is_far, state, table)
+            _learn_rare_columns(a, columns, residual, is_far, state, table)
         if is_far:
             residual = 0.0
-        charge(state, y, residual, per_norm)
+        spend(state, y, residual, per_norm)
         observe(state, a, y, residual)
 
         step = state.relaxation * residual * per_norm
@@ -127,7 +128,7 @@ def _is_far(distance: float, distances: Floats, state: RecoveryState) -> bool:
 
 
 @helper
-def _mind_rare_columns(
+def _learn_rare_columns(
     a: Floats,
     columns: Indices | None,
     residual: float,
@@ -138,7 +139,7 @@ def _mind_rare_columns(
     """Fit a skipped row with those of its columns whose rows are always skipped.
 
     A rare column that is still wrong makes each of its rows look corrupted. Only skips
-    that follow an accepted row count, so a burst of bad rows opens no common column.
+    that follow an accepted row count, so a burst of bad rows changes no common column.
     """
     norm = 0.0
     for k in range(a.size):
@@ -147,7 +148,7 @@ def _mind_rare_columns(
             table[SKIPS, j] += state.took_last_row
             norm += a[k] * a[k] if table[SKIPS, j] >= state.patience else 0.0
         elif a[k]:
-            table[SKIPS, j] = max(min(table[SKIPS, j], 0.0) - 1.0, -_MOST_CREDIT)
+            table[SKIPS, j] = max(min(table[SKIPS, j], 0.0) - 1.0, -_MOST_TAKEN)
     state.took_last_row = not is_far
     for k in range(a.size if norm else 0):
         j = column_of(columns, k)
@@ -178,11 +179,11 @@ def _move_with_momentum(
 
 @helper
 def _move(table: Floats, j: int, change: float, l1: float) -> None:
-    table[Z, j], table[X, j] = _settle(table, j, table[Z, j] + change, l1)
+    table[Z, j], table[X, j] = _shrink_and_clip(table, j, table[Z, j] + change, l1)
 
 
 @helper
-def _settle(table: Floats, j: int, z: float, l1: float) -> tuple[float, float]:
+def _shrink_and_clip(table: Floats, j: int, z: float, l1: float) -> tuple[float, float]:
     """Return z and x. Past a bound z goes no further, so it can come straight back."""
     shrunk = z - min(max(z, -l1), l1)
     x = min(max(shrunk, table[LOWER, j]), table[UPPER, j])
@@ -215,7 +216,7 @@ def _exact_length(
             j = column_of(columns, k)
             entry = sign * a[k]
             moved = table[Z, j] + length * entry
-            z, x = _settle(table, j, moved, l1)
+            z, x = _shrink_and_clip(table, j, moved, l1)
             change += entry * (x - table[X, j])
             slope += entry * entry if z == moved and abs(moved) >= l1 else 0.0
         if abs(change - wanted) <= _CLOSE * wanted + EPS * l1 * sqrt(norm):
@@ -302,10 +303,12 @@ class Recovery(Stepper):
         # Only momentum diverges. Bounds that exclude zero leave a lasting residual.
         if not settings.beta or (lower > 0).any() or (upper < 0).any():
             length = inf
-        is_bent = state.l1 or state.magnitudes or min(state.quantile, state.carry) < 1
-        is_linear = not (is_bent or np.isfinite([lower, upper]).any())
+        is_nonlinear = (
+            state.l1 or state.magnitudes or min(state.quantile, state.carry) < 1
+        )
+        is_linear = not (is_nonlinear or np.isfinite([lower, upper]).any())
         slack = SLACK if is_linear else _NONLINEAR_SLACK
-        open_account(state, length, settings.relaxation, slack, x.size)
+        reset_budget(state, length, settings.relaxation, slack, x.size)
 
     def _step(self, block: Block, log: Floats) -> None:
         values, indices, indptr, targets, _ = block

@@ -16,7 +16,7 @@ FOLLOWING = 1e-4
 
 
 class Progress(State):
-    """Recent means are of absolute values, which heavy tails sway less than squares."""
+    """Recent means are of absolute values, which are more robust than squares."""
 
     rows: float
     window: float  # rows in a recent mean
@@ -26,8 +26,10 @@ class Progress(State):
     last_target: float
     jumped_at: float  # the row of the last jump, or zero
     peak_error: float  # since then
-    unsettled_at: float  # the last row at which the error was above rounding errors
-    largest_reach: float  # of target**2 / (a @ a): the squared step from zero to a row
+    unconverged_at: float  # the last row at which the error was above rounding errors
+    largest_squared_step: (
+        float  # of target**2 / (a @ a): the squared step from zero to a row
+    )
 
 
 def window_for(n_features: int) -> int:
@@ -44,17 +46,17 @@ def require_in_range(progress: Progress, a: Floats, norm: float, target: float) 
                 raise RangeError
         norm = LARGEST_SQUARE / 2
         target *= 0.0  # a row of zeros takes no step, but its target must be finite
-    reach = target * (target / norm)
-    if not (norm < LARGEST_SQUARE and reach < LARGEST_SQUARE):
+    squared_step = target * (target / norm)
+    if not (norm < LARGEST_SQUARE and squared_step < LARGEST_SQUARE):
         raise RangeError
-    if reach >= progress.largest_reach and target:
-        progress.largest_reach = reach + TINY
+    if squared_step >= progress.largest_squared_step and target:
+        progress.largest_squared_step = squared_step + TINY
 
 
 @helper
 def require_no_underflow(progress: Progress) -> None:
     """Refuse targets that so far are all too small, for their rows, to be learned."""
-    if 0.0 < progress.largest_reach < SMALLEST_SQUARE:
+    if 0.0 < progress.largest_squared_step < SMALLEST_SQUARE:
         raise RangeError
 
 
@@ -75,7 +77,7 @@ def observe(progress: Progress, a: Floats, target: float, residual: float) -> fl
     progress.peak_error = max(progress.peak_error, progress.error)
     rounding = 4e-6 if a.itemsize == 4 else 1e-12  # in single or double precision
     if progress.error > rounding * progress.size:
-        progress.unsettled_at = progress.rows
+        progress.unconverged_at = progress.rows
     return share
 
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from copy import copy
 from functools import partial
-from math import ceil, inf
+from math import inf, prod
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,9 +13,9 @@ from .._errors import require_intact
 from .._types import ALL, Columns, Floats, Indices, Params
 from .base import NO_LOGS, Learner, Logs, Undo, checked_array
 from .residuals import Progress, following_error
+from .state import aligned_zeros, padded
 
 _NO_LOG = np.empty((0, 2))
-_LINE = 8  # doubles in a cache line
 
 
 class Stepper(Learner):
@@ -34,14 +34,10 @@ class Stepper(Learner):
         self._allocate(is_sparse)
 
     def _allocate(self, is_sparse: bool) -> None:
-        """Take zeros whose rows start on cache lines: steps are a quarter faster."""
         shape = (self.n_features, self.n_fields)
         if not is_sparse:
-            shape = (self.n_fields, ceil(self.n_features / _LINE) * _LINE)
-        size = shape[0] * shape[1]
-        zeros = np.zeros(size + _LINE)
-        start = -zeros.ctypes.data // zeros.itemsize % _LINE
-        self.memory = zeros[start : start + size].reshape(shape)
+            shape = (self.n_fields, padded(self.n_features))
+        self.memory = aligned_zeros(prod(shape)).reshape(shape)
         # The same, with a row for each feature.
         self.table = self.memory if is_sparse else self.memory.T[: self.n_features]
         self.is_sparse = is_sparse
@@ -68,10 +64,10 @@ class Stepper(Learner):
         return following_error(self.state)
 
     @property
-    def settled_at(self) -> float:
+    def converged_at(self) -> float:
         """The step from which its residuals have stayed at rounding, or infinity."""
         state = self.state
-        return state.unsettled_at if state.unsettled_at < state.rows else inf
+        return state.unconverged_at if state.unconverged_at < state.rows else inf
 
     def _may_change_other_columns(self, n_rows: int) -> bool:
         return False
@@ -101,10 +97,10 @@ class Stepper(Learner):
 
     def copy(self) -> Self:
         """Return a learner that can go on without affecting this one."""
-        twin = copy(self)
-        twin.state = type(self.state)(self.state.numbers.copy())
-        twin._lay_out(self.table, self.is_sparse)
-        return twin
+        other = copy(self)
+        other.state = type(self.state)(self.state.numbers.copy())
+        other._lay_out(self.table, self.is_sparse)
+        return other
 
     def take_over(self, narrow: Self, columns: Indices) -> None:
         """Go on from a learner of only these columns, whose rows were sparse."""
@@ -118,7 +114,7 @@ class Stepper(Learner):
         """Return the state by name, and the table for the features in use."""
         features = self._features_in_use()
         return {
-            "state": {name: getattr(self.state, name) for name in self.state.names},
+            "state": self.state.save(),
             "is_sparse": self.is_sparse,
             "features": features,
             "table": self.table[features],
@@ -136,5 +132,4 @@ class Stepper(Learner):
         self.table[features] = checked_array(saved, "table", shape)
         history = self.state.history
         history[:] = checked_array(saved, "history", history.shape)
-        for name, value in saved["state"].items():
-            setattr(self.state, name, value)
+        self.state.load(saved["state"])

@@ -4,9 +4,14 @@ from collections.abc import Callable
 
 from .._types import Params
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Migration = Callable[[Params, int], Params]  # from attributes, and their version
+
+
+def unchanged(attributes: Params, version: int) -> Params:
+    """Migrate a class whose attributes have been the same in every format."""
+    return attributes
 
 
 def stamped(attributes: Params) -> Params:

@@ -1,7 +1,7 @@
 """The attributes of estimators, from earlier formats to the current one."""
 
 from .._types import Params
-from . import format_1, format_2, format_3, model
+from . import format_1, format_2, format_3, format_4, model
 
 _SINCE_FORMAT_2: Params = {"solver": "auto", "loss": "squared_error", "epsilon": 1.35}
 
@@ -16,13 +16,12 @@ def regressor(attributes: Params, version: int) -> Params:
 
 def recovery(attributes: Params, version: int) -> Params:
     """Migrate an OHBKRecovery, which came with format 2."""
-    if attributes.get("_model"):
-        saved = attributes["_model"]
-        attributes["_model"] = (
-            model.save(format_2.load(saved))
-            if version == 2
-            else format_3.upgraded(saved)
-        )
+    saved = attributes.get("_model")
+    if saved and version == 2:
+        attributes["_model"] = model.save(format_2.load(saved))
+    elif saved:
+        saved = format_3.upgraded(saved) if version == 3 else saved
+        attributes["_model"] = format_4.upgraded(saved)
     return attributes
 
 
@@ -34,6 +33,6 @@ def search(attributes: Params, version: int) -> Params:
         [name] = attributes["best_params_"]
         race["params"] = [{name: beta} for beta in race.pop("betas")]
         attributes["_remarks"] = ("edge",) if attributes.pop("_edge_reported") else ()
-    if "_race" in attributes:  # it was one of the candidates, which now learn in place
+    if version < 4 and "_race" in attributes:  # it was one of the candidates
         del attributes["best_estimator_"]
     return attributes

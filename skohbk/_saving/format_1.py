@@ -5,15 +5,16 @@ No summary was kept, so these models go on without one.
 
 import numpy as np
 
-from .._choice import Flags, is_hopeless
+from .._choice import is_badly_scaled
 from .._data.checks import Schema
 from .._errors import require_intact
 from .._learners.base import checked_array
 from .._learners.stepper import Stepper
 from .._model import Model
+from .._switches import Flags
 from .._types import Floats, Linear, Moments, Params
 from . import runs
-from .runs import Guarded
+from .runs import ScaledRun
 
 NEW_PARAMETERS: Params = {"exact": "auto", "alpha": 0.0, "halflife": None}
 
@@ -42,7 +43,7 @@ def load(attributes: Params) -> Model:
     schema = Schema(n, None if names is None else names.tolist(), target_shape)
     rows = int(max(state["steps"] for state in states))
     model = runs.Outline(schema, runs.settings_from(states[0]["settings"]), rows)
-    found: list[Stepper | Guarded] = []
+    found: list[Stepper | ScaledRun] = []
     records = []
     for target, state in enumerate(states):
         is_plain = not (state["preconditioned"] or state["averaged"])
@@ -62,11 +63,11 @@ def load(attributes: Params) -> Model:
         }
         ball = runs.heavy_ball(model, target, old)
         linear = ball.solution(target)
-        found.append(ball if is_plain else _guarded(table, old, linear))
+        found.append(ball if is_plain else _scaled_run(table, old, linear))
         # Until its first window of rows was full, it knew only the columns' scales.
         if survey := state["survey"]:
             moments = Moments(*(survey[name] for name in Moments._fields))
-            old["is_promising"] = not is_hopeless(moments, model.settings)
+            old["is_promising"] = not is_badly_scaled(moments, model.settings)
         records.append(old)
     flags = [
         Flags(bool(one["preconditioned"]), bool(one["averaged"])) for one in states
@@ -74,16 +75,16 @@ def load(attributes: Params) -> Model:
     return runs.resumed(model, found, records, flags)
 
 
-def _guarded(table: dict[str, Floats], old: Params, iterate: Linear) -> Guarded:
+def _scaled_run(table: dict[str, Floats], old: Params, iterate: Linear) -> ScaledRun:
     n = iterate.coef.size
     sums = (table[name][:n] for name in ("sum", "squares", "presence"))
     centre = None if old["sparse"] else table["centre"][:n]
     weight = old["weight"] * old["preconditioned"]
     moments = runs.moments(old["moment_rows"], weight, centre, *sums)
-    return Guarded(_published(table, old, iterate), moments, old["averaged"])
+    return ScaledRun(_estimate(table, old, iterate), moments, old["averaged"])
 
 
-def _published(table: dict[str, Floats], old: Params, iterate: Linear) -> Linear:
+def _estimate(table: dict[str, Floats], old: Params, iterate: Linear) -> Linear:
     """Return the estimate. Two more columns held the intercept and a lazy centring."""
     n = iterate.coef.size
     point = table["coef"].copy()

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .._choice import Flags
 from .._data.checks import Schema
 from .._errors import require_intact
 from .._learners.base import checked_array
@@ -12,9 +11,10 @@ from .._learners.recovery import Recovery, V, X, Z
 from .._learners.stepper import Stepper
 from .._model import Answer, Model
 from .._settings import RecoverySettings
+from .._switches import Flags
 from .._types import Floats, Linear, Params
 from . import runs
-from .runs import Guarded, Outline
+from .runs import Outline, ScaledRun
 
 
 def load(saved: Params) -> Model:
@@ -27,7 +27,7 @@ def load(saved: Params) -> Model:
     if summary := saved["summary"]:
         exact = Exact(schema)
         exact.configure(settings)
-        exact.load(_summary(summary, schema)._asdict())
+        exact.load(_summary(summary, schema)._asdict() | {"residual_norms": None})
         if saved["paused_at"] is not None:  # the runs took no steps from then on
             rows += int(summary["rows"] - saved["paused_at"])
     outline = Outline(schema, settings, rows, exact)
@@ -49,12 +49,12 @@ def load(saved: Params) -> Model:
     return model.replaced(pinned=pinned)
 
 
-def _run(model: Outline, target: int, saved: Params) -> Stepper | Guarded:
+def _run(model: Outline, target: int, saved: Params) -> Stepper | ScaledRun:
     step = saved.get("step", saved) | {"rows": saved["monitor"]["steps"]}
     if isinstance(model.settings, RecoverySettings):
         return _recovery(model, target, step)
     if any(saved["mode"].values()):
-        return _guarded(step, model.schema.n_features)
+        return _scaled_run(step, model.schema.n_features)
     return runs.heavy_ball(model, target, step)
 
 
@@ -84,8 +84,8 @@ def _recovery(model: Outline, target: int, saved: Params) -> Recovery:
     return learner
 
 
-def _guarded(step: Params, n_features: int) -> Guarded:
-    """Return the published model. Sparse arrays held only the listed `columns`."""
+def _scaled_run(step: Params, n_features: int) -> ScaledRun:
+    """Return the run's model. Sparse arrays held only the listed `columns`."""
     scaler = step["scaler"]
     averager = step["averager"]
     is_sparse = step["columns"] is not None
@@ -106,13 +106,13 @@ def _guarded(step: Params, n_features: int) -> Guarded:
         share = averager["weight"] / (averager["weight"] + averager["pending"])
         coef[columns] += share * (averager["coef"] - coef[columns])
         intercept += share * (averager["intercept"] - intercept)
-    trust = averager["trust"]
+    shrinkage = averager["trust"]
     linear = Linear(
-        trust * coef, trust * intercept + (1 - trust) * averager["constant"]
+        shrinkage * coef, shrinkage * intercept + (1 - shrinkage) * averager["constant"]
     )
 
     sums = (unpacked(scaler[name]) for name in ("sums", "squares", "presence"))
     rows = step["rows"] if is_sparse else scaler["rows"]  # sparse ones were sampled
     centre = None if is_sparse else scaler["centre"]
     moments = runs.moments(rows, scaler["weight"], centre, *sums)
-    return Guarded(linear, moments, bool(averager["is_on"]))
+    return ScaledRun(linear, moments, bool(averager["is_on"]))

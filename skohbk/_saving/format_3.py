@@ -1,18 +1,19 @@
-"""Bring models of format 3 to the current one.
+"""Bring models of format 3 to format 4.
 
 There a scaled tracker, or a step that had seen a jump, did not weigh old rows less. It
 kept a free level above the mean measurement instead. And the model, not a learner, held
 the rows of Huber's loss.
 """
 
-from math import erf, inf, log, sqrt
+from math import erf, inf, sqrt
 
 import numpy as np
 
+from .._ages import decay, mean_age
 from .._data.block import Block
 from .._errors import require_intact
 from .._learners.base import checked_array
-from .._learners.huber.clipping import HOLD, ROWS, TALLY_SIZE, UNCLIPPED
+from .._learners.huber.clipping import INLIER_WEIGHT, ROWS, TALLY_SIZE, UNCLIPPED
 from .._learners.huber.held import Held
 from .._learners.scaled.columns import BARELY_SEEN
 from .._learners.scaled.state import (
@@ -25,13 +26,13 @@ from .._learners.scaled.state import (
     WEIGHT,
     ScaledState,
 )
-from .._learners.scaled.step import ROWS_PER_COLUMN, published
-from .._settings import Solvers
+from .._learners.scaled.step import ROWS_PER_COLUMN, estimate
+from .._switches import NAMES, Solvers
 from .._types import Floats, Indices, Params
 
 
 def upgraded(saved: Params) -> Params:
-    """Return a saved model in the current format."""
+    """Return a saved model in format 4."""
     n_features = saved["schema"]["n_features"]
     lineups = []
     for target, lineup in enumerate(saved["lineups"]):
@@ -57,7 +58,7 @@ def upgraded_settings(saved: Params) -> Params:
     """Resolve the three switches, which all earlier formats held."""
     settings: Params = {"precondition": False, "average": False, "exact": "auto"}
     settings |= saved
-    switches = [settings.pop(name) for name in ("precondition", "average", "exact")]
+    switches = [settings.pop(name) for name in NAMES]
     return settings | {"solvers": Solvers.of(*switches)._asdict()}
 
 
@@ -75,9 +76,9 @@ def _wrapped(inner: Params, model: Params, targets: list[int]) -> Params:
     scales = np.array(saved["scales"] or [0.0] * len(model["lineups"]))
     # No tally was kept: take the share of normal noise that is not clipped.
     tallies = np.zeros((len(targets), TALLY_SIZE))
-    tallies[:, ROWS] = min(start, (model["settings"]["halflife"] or inf) / log(2))
+    tallies[:, ROWS] = min(start, mean_age(model["settings"]["halflife"] or inf))
     unclipped = erf(model["settings"]["epsilon"] / sqrt(2))
-    tallies[:, UNCLIPPED] = tallies[:, HOLD] = unclipped * tallies[:, ROWS]
+    tallies[:, UNCLIPPED] = tallies[:, INLIER_WEIGHT] = unclipped * tallies[:, ROWS]
     return {
         "inner": inner,
         "held": Held.joined(parts).save() if parts else None,
@@ -89,14 +90,13 @@ def _wrapped(inner: Params, model: Params, targets: list[int]) -> Params:
 
 
 def _scaled(saved: Params, n_features: int, settings: Params) -> Params:
-    """Return a scaled learner that publishes the same model."""
+    """Return a scaled learner that has the same solution."""
     old = saved["state"]
     state = ScaledState()
-    for name in old.keys() & state.names:
-        setattr(state, name, old[name])
+    state.load(old)
     state.fits_intercept = old["has_intercept"]
     state.has_origin = bool(np.size(saved["origin"]))
-    state.growth = 2 ** (1 / (settings["halflife"] or inf))
+    state.growth = decay(-1.0, settings["halflife"] or inf)
     state.mean_weight = state.weight / (state.rows or 1.0)
     memory = state.memory or ROWS_PER_COLUMN * max(state.used, 1.0)
     state.unit = max(1.0, 2 * state.rows / memory)  # as if old rows had faded
@@ -108,15 +108,14 @@ def _scaled(saved: Params, n_features: int, settings: Params) -> Params:
     features, table = _table(saved, n_features)
     if saved["is_sparse"]:
         table[:, COUNT] = np.round(table[:, WEIGHT] / (state.mean_weight or 1.0))
-        _, _, before = published(state)
+        _, _, before = estimate(state)
         rare = table[table[:, COUNT] < BARELY_SEEN]
         in_mean = rare[:, WEIGHT] * rare[:, MEAN]
         state.coef_sum -= float(in_mean @ rare[:, COEF])
         state.average_sum -= float(in_mean @ rare[:, AVERAGE])
-        _, _, after = published(state)
+        _, _, after = estimate(state)
         state.mean_difference += before - after
-    numbers = {name: getattr(state, name) for name in state.names}
-    return saved | {"state": numbers, "features": features, "table": table}
+    return saved | {"state": state.save(), "features": features, "table": table}
 
 
 def _table(saved: Params, n_features: int) -> tuple[Indices, Floats]:

@@ -1,14 +1,16 @@
 """A `Model` in the current format."""
 
+from collections.abc import Mapping
 from math import inf
 
 from .._building import new_learner
-from .._choice import Flags, Lineup
+from .._choice import Lineup
 from .._data.checks import Schema
 from .._errors import require_intact
 from .._learners.base import checked_array
 from .._model import Answer, Model
-from .._settings import RecoverySettings, Settings, Solvers
+from .._settings import RecoverySettings, Settings
+from .._switches import Flags, Solvers
 from .._types import Linear, Params
 
 
@@ -22,10 +24,6 @@ def save(model: Model) -> Params:
                 for solver, learner in lineup.learners.items()
             }
             lineups.append(lineup._asdict() | {"learners": learners})
-        pinned = {
-            target: linear._asdict() | {"solver": solver, "flags": flags and [*flags]}
-            for target, (linear, solver, flags) in model.pinned.items()
-        }
         solvers = model.settings.solvers._asdict()
         return {
             "schema": model.schema._asdict(),
@@ -34,8 +32,16 @@ def save(model: Model) -> Params:
             "has_warned": model.has_warned,
             "lineups": lineups,
             "exact": model.summariser and model.summariser.save(),
-            "pinned": pinned,
+            "pinned": save_pinned(model.pinned),
         }
+
+
+def save_pinned(pinned: Mapping[int, Answer]) -> dict[int, Params]:
+    """Return the answers that a model gives until its next row."""
+    return {
+        target: linear._asdict() | {"solver": solver, "flags": flags and [*flags]}
+        for target, (linear, solver, flags) in pinned.items()
+    }
 
 
 def load_settings(saved: Params) -> Settings:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._building import new_learner
-from .._choice import Flags, Lineup, is_gaining
+from .._choice import Lineup, has_falling_loss
 from .._data.checks import Schema
 from .._learners.base import Learner, checked_array
 from .._learners.exact import Exact
@@ -19,12 +19,13 @@ from .._learners.scaled import Scaled
 from .._learners.stepper import Stepper
 from .._model import Answer, Model
 from .._settings import Settings
+from .._switches import Flags
 from .._types import Floats, Linear, Moments, Params, Solver
 from .format_3 import upgraded_settings
 from .model import load_settings
 
 
-class Guarded(NamedTuple):
+class ScaledRun(NamedTuple):
     """A run that had left the paper's step."""
 
     linear: Linear
@@ -83,13 +84,13 @@ def heavy_ball(model: Outline, target: int, saved: Params) -> HeavyBall:
 
 def resumed(
     outline: Outline,
-    runs: list[Stepper | Guarded],
+    runs: list[Stepper | ScaledRun],
     records: list[Params],
     flags: list[Flags],
 ) -> Model:
     """Return the model that goes on from some runs and their residuals' records.
 
-    Until its next row, it publishes what the runs did.
+    Until its next row, it gives the answers that the runs gave.
     """
     lineups = map(partial(_lineup, outline), range(len(runs)), runs, records)
     model = Model(outline.schema, outline.settings, list(lineups), outline.rows)
@@ -102,7 +103,7 @@ def resumed(
 
 
 def _lineup(
-    model: Outline, target: int, run: Stepper | Guarded, record: Params
+    model: Outline, target: int, run: Stepper | ScaledRun, record: Params
 ) -> Lineup:
     *optional, last = model.settings.learners(model.exact is not None)
     learners: dict[Solver, Learner] = {}
@@ -112,7 +113,7 @@ def _lineup(
         is_useful = record.get("is_promising", True)
     if isinstance(run, Stepper):
         learners["ohbk"] = run
-        run = Guarded(run.solution(target), None, is_averaged=False)
+        run = ScaledRun(run.solution(target), None, is_averaged=False)
         origin = run.linear if is_useful else None
     else:
         origin = run.linear
@@ -131,7 +132,7 @@ def _lineup(
         state.error = state.peak_error = record["recent_error"]
         state.change = state.size = record["recent_change"]
         state.last_target = record.get("last_target", 0.0)
-        state.largest_reach = record["largest_reach"]
+        state.largest_squared_step = record["largest_reach"]
         if isinstance(learner, Scaled) and not run.is_averaged:
             learner.state.spread = learner.state.average_error = state.change
             # The iterate was still on its way, so its past must not anchor the future.
@@ -140,6 +141,6 @@ def _lineup(
         learners["exact"] = model.exact
         if model.rows and isinstance(ball := learners.get("ohbk"), Stepper):
             unknowns = model.schema.n_features + model.settings.fit_intercept
-            is_useful = is_gaining(ball, model.exact, model.rows / unknowns)
+            is_useful = has_falling_loss(ball, model.exact, model.rows / unknowns)
     learners = {name: learners[name] for name in (*optional, last) if name in learners}
     return Lineup(learners, trusts_ball=is_useful, exact_until=model.rows)

@@ -14,7 +14,7 @@ from .._estimator import settings_of
 from .._parameters import draw_seed
 from .._types import Estimator, Indices, Params, Table
 from .metadata import Metadata, score
-from .wrapped import Wrapped, helper_of, is_bare, models_in
+from .wrapped import Wrapped, fallback_of, is_bare, models_in
 
 
 class Data(NamedTuple):
@@ -46,7 +46,7 @@ class Data(NamedTuple):
         return model.fit(self.X, self.y, **self.metadata.fit)
 
 
-class Trial(NamedTuple):
+class FoldResult(NamedTuple):
     """One candidate's result on one fold."""
 
     diverged: bool
@@ -55,10 +55,10 @@ class Trial(NamedTuple):
     score: float = nan
     error: float = nan  # held-out root mean square
     rows_to_converge: float = inf
-    helper: str = ""  # what answered in place of the paper's step
+    fallback: str = ""  # what answered in place of the paper's step
 
 
-class Contest(NamedTuple):
+class FoldSetup(NamedTuple):
     """What all trials have in common."""
 
     wrapped: Wrapped
@@ -69,10 +69,10 @@ class Contest(NamedTuple):
 
 
 def run_fold(
-    contest: Contest, candidates: Sequence[Params], split: tuple[Indices, Indices]
-) -> list[Trial]:
+    setup: FoldSetup, candidates: Sequence[Params], split: tuple[Indices, Indices]
+) -> list[FoldResult]:
     """Slice the fold once, and try each candidate on it in the same row order."""
-    wrapped, data, _, budget, seed = contest
+    wrapped, data, _, budget, seed = setup
     train, test = map(np.asarray, split)
     settings = {"max_iter": budget, "tol": None, "verbose": 0}
     has_grid = max(map(len, candidates)) > 1
@@ -84,31 +84,31 @@ def run_fold(
         train = np.random.default_rng(draw_seed(model.random_state)).permutation(train)
         settings["shuffle"] = False
     fold = data.subset(train), data.subset(test)
-    trials = []
-    solved: dict[Any, Trial] = {}
+    fold_results = []
+    solved: dict[Any, FoldResult] = {}
     for params in candidates:
         point = tuple((k, id(v)) for k, v in params.items() if k != wrapped.beta_param)
-        trial = _try(contest, params, settings, *fold)
-        if has_grid and trial.helper:
+        result = _try(setup, params, settings, *fold)
+        if has_grid and result.fallback:
             # The budget is for momentum. What alpha is worth shows only in a whole fit.
             if point not in solved:
-                solved[point] = _try(contest, params, {"verbose": 0}, *fold)
-            trial = solved[point]._replace(helper=trial.helper)
-        trials.append(trial)
-    return trials
+                solved[point] = _try(setup, params, {"verbose": 0}, *fold)
+            result = solved[point]._replace(fallback=result.fallback)
+        fold_results.append(result)
+    return fold_results
 
 
 def _try(
-    contest: Contest, params: Params, settings: Params, training: Data, held_out: Data
-) -> Trial:
-    wrapped = contest.wrapped
-    scoring = contest.scoring
-    model = wrapped.build(params, contest.seed, **settings)
+    setup: FoldSetup, params: Params, settings: Params, training: Data, held_out: Data
+) -> FoldResult:
+    wrapped = setup.wrapped
+    scoring = setup.scoring
+    model = wrapped.build(params, setup.seed, **settings)
     started = perf_counter()
     try:
         training.fit(model)
     except DivergenceError:
-        return Trial(True, perf_counter() - started)
+        return FoldResult(True, perf_counter() - started)
     fitted = perf_counter()
     error = _root_mean_square_error(model, held_out)
     value = -error
@@ -116,11 +116,13 @@ def _try(
         value = score(model, held_out.X, held_out.y, scoring, held_out.metadata.score)
     times = (fitted - started, perf_counter() - fitted)
     inner = list(models_in(model, params[wrapped.beta_param]))
-    helper = max(map(helper_of, inner), default="")
-    if not helper and any(one.settings.is_regularised for one in inner):
-        helper = "the direct solve that alpha calls for"
-    settled_at = max((one.settled_at() for one in inner if not helper), default=inf)
-    return Trial(False, *times, value, error, settled_at, helper)
+    fallback = max(map(fallback_of, inner), default="")
+    if not fallback and any(one.settings.changes_objective for one in inner):
+        fallback = "the direct solve that alpha calls for"
+    converged_at = max(
+        (one.converged_at() for one in inner if not fallback), default=inf
+    )
+    return FoldResult(False, *times, value, error, converged_at, fallback)
 
 
 def _root_mean_square_error(model: Estimator, data: Data) -> float:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from copy import deepcopy
 from itertools import cycle
 from math import inf
 from typing import NamedTuple
@@ -10,17 +9,19 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.utils import _safe_indexing, indexable
 
+from .._ages import decay
+from .._copying import independent_copy
 from .._data.block import NO_VALUES
 from .._data.checks import as_weights
 from .._errors import DivergenceError, require_intact
+from .._leakage import without_features
 from .._learners.base import Undo
 from .._pipeline import StreamingPipeline, final_parameters, reassembled, transformed
-from .._transformers import without_features
 from .._types import Estimator, Floats, Params, Table
 from . import records
-from .results import Field, Merits, Ranking, rank
-from .together import Outcome, learn_together, lined_up
-from .wrapped import detached, helper_of, is_bare, models_in
+from .results import Criteria, Grid, Ranking, rank
+from .together import Scored, learn_together, lined_up
+from .wrapped import fallback_of, is_bare, models_in
 
 _DIGITS = 10
 
@@ -54,12 +55,12 @@ class Race(NamedTuple):
     ) -> "Race":
         """Enter candidates with clean records."""
         clean = np.zeros((len(params), records.WIDTH))
-        clean[:, records.SETTLED_AT] = inf
+        clean[:, records.CONVERGED_AT] = inf
         return cls(params, settings, candidates, clean, favourite)
 
     def save(self) -> Params:
         """Return the fields, which later batches leave alone."""
-        saved = self._asdict() | {"candidates": list(map(detached, self.candidates))}
+        saved = self._asdict() | {"candidates": independent_copy(self.candidates)}
         del saved["is_lined_up"]
         return saved
 
@@ -94,35 +95,35 @@ class Race(NamedTuple):
         table = np.array(self.records)
         for team in teams.values():
             members = [self.candidates[k] for k in team]
-            outcomes, weights = _score_and_learn(members, feed, self.is_lined_up)
+            all_scored, weights = _score_and_learn(members, feed, self.is_lined_up)
             # Only now are the targets and weights known to be valid.
             rows = _sizes_and_weights(feed.y, weights)
             keep = None
-            for k, outcome in zip(team, outcomes, strict=True):
-                if outcome is not None:
-                    candidates[k], errors = outcome
-                    keep = keep or 0.5 ** (1 / halflife_of(candidates[k]))
+            for k, scored in zip(team, all_scored, strict=True):
+                if scored is not None:
+                    candidates[k], errors = scored
+                    keep = keep or decay(1.0, halflife_of(candidates[k]))
                     records.add_errors(errors, *rows, keep, table[k])
         return self._replace(candidates=candidates, records=table, is_lined_up=True)
 
-    def ranking(self, field: Field) -> Ranking:
+    def ranking(self, grid: Grid) -> Ranking:
         """Return the standings; a score is minus the typical recent absolute error."""
         table = self.records
         with np.errstate(invalid="ignore"):  # no row of positive weight yet
             scores = -np.exp(table[:, records.LOG_SUM] / table[:, records.WEIGHT])
         # Where a batch ends changes a summary's predictions, in their last digits.
         fractions, exponents = np.frexp(scores)
-        merits = Merits(
+        criteria = Criteria(
             diverged=np.array([candidate is None for candidate in self.candidates]),
-            rows_to_converge=table[:, records.SETTLED_AT],
+            rows_to_converge=table[:, records.CONVERGED_AT],
             scores=np.ldexp(fractions.round(_DIGITS), exponents),
             errors=np.zeros(len(table)),
-            helpers=[
-                max(map(helper_of, models_in(*pair)), default="")
-                for pair in zip(self.candidates, cycle(field.betas))
+            fallbacks=[
+                max(map(fallback_of, models_in(*pair)), default="")
+                for pair in zip(self.candidates, cycle(grid.betas))
             ],
         )
-        return rank(field, merits, self.favourite)
+        return rank(grid, criteria, self.favourite)
 
 
 def _front_key(params: Params, prefix: str) -> object:
@@ -132,7 +133,7 @@ def _front_key(params: Params, prefix: str) -> object:
 
 def _score_and_learn(
     team: list[Estimator], feed: Feed, is_lined_up: bool
-) -> tuple[list[Outcome], Table]:
+) -> tuple[list[Scored], Table]:
     """Return what becomes of each candidate, and the weights that reached them."""
     X, y, metadata, undos = feed
     first = team[0]
@@ -143,20 +144,25 @@ def _score_and_learn(
     if isinstance(first, StreamingPipeline):
         others = {k: value for k, value in metadata.items() if k != "sample_weight"}
         metadata = final_parameters(first, weights, others)
-        front, X, has_seen_targets = transformed(first, X, y, is_scored=True)
+        front, X, has_seen_targets = transformed(first, X, y, True, undos)
         finals, weights = _score_and_learn(
             [one[-1] for one in team], Feed(X, y, metadata, undos), is_lined_up
         )
-        blind = _blind_errors(y, weights) if has_seen_targets else None
+        featureless = _featureless_errors(y, weights) if has_seen_targets else None
         return [
             new
-            and (reassembled(old, front, new[0]), new[1] if blind is None else blind)
+            and (
+                reassembled(old, front, new[0]),
+                new[1] if featureless is None else featureless,
+            )
             for old, new in zip(team, finals, strict=True)
         ], weights
-    return [_row_by_row(deepcopy(model), X, y, metadata) for model in team], weights
+    return [
+        _row_by_row(independent_copy(model), X, y, metadata) for model in team
+    ], weights
 
 
-def _row_by_row(model: Estimator, X: Table, y: Table, metadata: Params) -> Outcome:
+def _row_by_row(model: Estimator, X: Table, y: Table, metadata: Params) -> Scored:
     X, y = indexable(X, y)
     errors = []
     if y is None or len(y) == 0:
@@ -176,7 +182,7 @@ def _row_by_row(model: Estimator, X: Table, y: Table, metadata: Params) -> Outco
     return model, np.array(errors, float)
 
 
-def _blind_errors(y: Table, sample_weight: Table) -> Floats:
+def _featureless_errors(y: Table, sample_weight: Table) -> Floats:
     """Return the errors that stand in for those of features which have seen `y`."""
     errors = np.asarray(y, float) - without_features(y, sample_weight)
     return _sizes_and_weights(errors, sample_weight)[0]

@@ -9,11 +9,11 @@ from math import inf, log
 from .._jit import Out, kernel
 from .._types import TINY, Floats
 
-RECENT_ERROR, TARGET_SIZE, LOG_SUM, WEIGHT, ROWS, SETTLED_AT = range(6)
+RECENT_ERROR, TARGET_SIZE, LOG_SUM, WEIGHT, ROWS, CONVERGED_AT = range(6)
 WIDTH = 6
 
 _ROUNDING = 1e-12  # of the targets' size
-_UNSETTLED = 100.0  # times that: more than rounding errors ever stray
+_NOT_CONVERGED = 100.0  # times that: more than rounding errors ever stray
 _SMOOTHING = 0.2  # over a few rows, since the logarithm of a lucky one is an outlier
 
 
@@ -29,10 +29,10 @@ def add_errors(
         floor = _ROUNDING * size + TINY
         recent = record[RECENT_ERROR]
         recent += _SMOOTHING * (errors[row] + _SMOOTHING * TINY - recent)
-        if recent > _UNSETTLED * floor:
-            record[SETTLED_AT] = inf
+        if recent > _NOT_CONVERGED * floor:
+            record[CONVERGED_AT] = inf
         elif recent <= floor:
-            record[SETTLED_AT] = min(record[SETTLED_AT], record[ROWS])
+            record[CONVERGED_AT] = min(record[CONVERGED_AT], record[ROWS])
         weight = weights[row] if weights.size else 1.0
         record[LOG_SUM] = keep * record[LOG_SUM] + weight * log(max(recent, floor))
         record[WEIGHT] = keep * record[WEIGHT] + weight

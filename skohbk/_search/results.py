@@ -8,11 +8,11 @@ import numpy as np
 
 from .._errors import DivergenceError
 from .._settings import Beta
-from .._types import Flags, Floats, Params
-from .folds import Trial
+from .._types import Floats, Mask, Params
+from .folds import FoldResult
 
 
-class Field(NamedTuple):
+class Grid(NamedTuple):
     """The candidates: all `betas` in turn, for each point of the grid."""
 
     params: list[Params]
@@ -20,14 +20,14 @@ class Field(NamedTuple):
     own_beta: object
 
 
-class Merits(NamedTuple):
+class Criteria(NamedTuple):
     """What is known of each candidate, in the order in which it counts."""
 
-    diverged: Flags
+    diverged: Mask
     rows_to_converge: Floats  # past machine precision, gaps between scores are chance
     scores: Floats
     errors: Floats
-    helpers: Sequence[str]  # what answered in place of the paper's step, if anything
+    fallbacks: Sequence[str]  # what answered in place of the paper's step, if anything
 
 
 class Ranking(NamedTuple):
@@ -35,64 +35,66 @@ class Ranking(NamedTuple):
 
     results: Params
     winner: int
-    helper: str  # what makes beta idle, beside the winner's other parameters
+    fallback: str  # what makes beta irrelevant, given the winner's other parameters
 
 
-def rank(field: Field, merits: Merits, favourite: int = 0) -> Ranking:
+def rank(grid: Grid, criteria: Criteria, favourite: int = 0) -> Ranking:
     """Rank the betas at each point of the grid, and the points by their best beta.
 
-    Candidates that had a helper owe nothing to their momentum, and come after the
+    Candidates that had a fallback owe nothing to their momentum, and come after the
     others. If most had, beta makes no difference: all are equal, and the estimator's
     own is kept. Equal candidates share a rank.
     """
-    diverged = merits.diverged
+    diverged = criteria.diverged
     if diverged.all():
         raise DivergenceError(
-            f"Every candidate diverged: betas={field.betas}. Include smaller values "
+            f"Every candidate diverged: betas={grid.betas}. Include smaller values "
             "of beta, such as 0."
         )
-    scores = np.where(diverged, np.nan, merits.scores)
-    rows_to_converge = np.where(diverged, inf, merits.rows_to_converge)
+    scores = np.where(diverged, np.nan, criteria.scores)
+    rows_to_converge = np.where(diverged, inf, criteria.rows_to_converge)
     losses = np.where(np.isnan(scores), inf, -scores)
-    faults = np.column_stack([rows_to_converge, losses, merits.errors]).tolist()
-    strangeness = [_distance(beta, field.own_beta) for beta in field.betas]
+    sort_keys = np.column_stack([rows_to_converge, losses, criteria.errors]).tolist()
+    distance_from_own = [_distance(beta, grid.own_beta) for beta in grid.betas]
     entries = []
-    for start in range(0, len(scores), len(strangeness)):
-        alive = {k: far for k, far in enumerate(strangeness, start) if not diverged[k]}
-        helpers = [merits.helpers[k] for k in alive if merits.helpers[k]]
-        if 2 * len(helpers) > len(alive):
-            best = faults[min(alive, key=alive.__getitem__)]
+    for start in range(0, len(scores), len(distance_from_own)):
+        alive = {
+            k: far for k, far in enumerate(distance_from_own, start) if not diverged[k]
+        }
+        fallbacks = [criteria.fallbacks[k] for k in alive if criteria.fallbacks[k]]
+        if 2 * len(fallbacks) > len(alive):
+            best = sort_keys[min(alive, key=alive.__getitem__)]
             entries += [
-                _Entry([*best, False, *best], far, k != favourite, k, helpers[0])
+                _Entry([*best, False, *best], far, k != favourite, k, fallbacks[0])
                 for k, far in alive.items()
             ]
         elif alive:
-            own = {k: [bool(merits.helpers[k]), *faults[k]] for k in alive}
-            best = faults[min(own, key=own.__getitem__)]
+            own = {k: [bool(criteria.fallbacks[k]), *sort_keys[k]] for k in alive}
+            best = sort_keys[min(own, key=own.__getitem__)]
             entries += [_Entry(best + own[k], 0, k != favourite, k, "") for k in alive]
     entries.sort()
     ranks = np.full(len(scores), len(entries) + 1, np.int32)
     places: dict[tuple[float, ...], int] = {}
     for place, entry in enumerate(entries, 1):
-        ranks[entry.candidate] = places.setdefault(tuple(entry.faults), place)
-    results = _parameter_columns(field.params) | {
-        "params": field.params,
+        ranks[entry.candidate] = places.setdefault(tuple(entry.sort_keys), place)
+    results = _parameter_columns(grid.params) | {
+        "params": grid.params,
         "mean_test_score": scores,
         "rank_test_score": ranks,
         "rows_to_converge": rows_to_converge,
         "diverged": diverged,
     }
-    return Ranking(results, entries[0].candidate, entries[0].helper)
+    return Ranking(results, entries[0].candidate, entries[0].fallback)
 
 
 class _Entry(NamedTuple):
     """A candidate, in a form that sorts the winner first."""
 
-    faults: list[float]  # of its point of the grid, and then its own
-    strangeness: float
-    is_outsider: bool
+    sort_keys: list[float]  # of its point of the grid, and then its own
+    distance_from_own: float
+    loses_ties: bool
     candidate: int
-    helper: str
+    fallback: str
 
 
 def _distance(beta: Beta, own: object) -> float:
@@ -112,25 +114,29 @@ def _parameter_columns(params: Sequence[Params]) -> Params:
     return columns
 
 
-def rank_folds(field: Field, trials: list[list[Trial]], diverged: Flags) -> Ranking:
+def rank_folds(
+    grid: Grid, fold_results: list[list[FoldResult]], diverged: Mask
+) -> Ranking:
     """Summarise ``trials[fold][candidate]``; `diverged` adds later failures."""
     by = {
-        name: np.array([[getattr(trial, name) for trial in fold] for fold in trials])
-        for name in Trial._fields
+        name: np.array(
+            [[getattr(result, name) for result in fold] for fold in fold_results]
+        )
+        for name in FoldResult._fields
     }
     times = {}
     for name in ("fit_time", "score_time"):
         times[f"mean_{name}"] = by[name].mean(axis=0)
         times[f"std_{name}"] = by[name].std(axis=0)
     with np.errstate(all="ignore"):  # a scorer may return infinities
-        merits = Merits(
+        criteria = Criteria(
             diverged=diverged | by["diverged"].any(axis=0),
             rows_to_converge=by["rows_to_converge"].mean(axis=0),
             scores=by["score"].mean(axis=0),
             errors=by["error"].mean(axis=0),
-            helpers=list(map(max, by["helper"].T.tolist())),
+            fallbacks=list(map(max, by["fallback"].T.tolist())),
         )
-        ranking = rank(field, merits)
+        ranking = rank(grid, criteria)
         results = times | ranking.results | {"std_test_score": by["score"].std(axis=0)}
     for fold, scores in enumerate(by["score"]):
         results[f"split{fold}_test_score"] = scores
@@ -150,15 +156,16 @@ def standings(ranking: Ranking) -> Params:
     }
 
 
-def remark(field: Field, ranking: Ranking) -> tuple[str, str] | None:
+def remark(grid: Grid, ranking: Ranking) -> tuple[str, str] | None:
     """Return the kind and the words of what the user should know about the winner."""
-    beta = field.betas[ranking.winner % len(field.betas)]
-    numbers = {one for one in field.betas if not isinstance(one, str)}
-    if ranking.helper and len(set(field.betas)) > 1:
+    beta = grid.betas[ranking.winner % len(grid.betas)]
+    numbers = {one for one in grid.betas if not isinstance(one, str)}
+    if ranking.fallback and len(set(grid.betas)) > 1:
         return "indifferent", (
-            f"beta makes no difference on these rows, since {ranking.helper} has taken "
-            f"over from the paper's step. Keeping beta={beta}; betas=[{beta!r}] would "
-            'save the search for it. To study momentum, set solver="ohbk" and no alpha.'
+            f"beta makes no difference on these rows, since {ranking.fallback} has "
+            f"taken over from the paper's step. Keeping beta={beta}; betas=[{beta!r}] "
+            'would save the search for it. To study momentum, set solver="ohbk" and no '
+            "alpha."
         )
     if len(numbers) > 1 and beta == max(numbers):
         return "edge", (

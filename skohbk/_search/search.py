@@ -20,24 +20,25 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _saving
+from .._copying import independent_copy
 from .._data.checks import require_targets
-from .._data.sparse import require_sound
+from .._data.sparse import require_valid_indices
 from .._errors import DivergenceError
 from .._estimator import turn_to_write
 from .._learners.base import Undo
 from .._parameters import check_search, draw_seed
 from .._pipeline import innermost
-from .._progress import progress
+from .._progress import progress_bar
 from .._regressor import OHBKRegressor
 from .._saving import estimators as migrations
 from .._types import Estimator, Params, Seed, Table
 from .._undoing import all_or_nothing
 from . import metadata
-from .folds import Contest, Data, Trial, run_fold
+from .folds import Data, FoldResult, FoldSetup, run_fold
 from .race import Feed, Race
-from .results import Field, rank_folds, remark, standings
+from .results import Grid, rank_folds, remark, standings
 from .watch import Watch
-from .wrapped import Wrapped, are_same, comparable_params, detached
+from .wrapped import Wrapped, are_same, comparable_params
 
 _AUTO_BUDGET_ROWS = 2500  # enough to tell betas apart on up to a few hundred features
 # A streamed score remembers this many rows per feature, within these limits.
@@ -59,7 +60,7 @@ class _Checked(NamedTuple):
     """What a stream's parameters came to, and how to tell that they still do."""
 
     wrapped: Wrapped
-    field: Field
+    grid: Grid
     watch: Watch
 
 
@@ -228,10 +229,10 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self : MomentumSearchCV
             The fitted search.
         """
-        wrapped, field = self._field(_MOST_FITTED)
+        wrapped, grid = self._grid(_MOST_FITTED)
         require_targets(y)
         if issparse(X):
-            require_sound(X)  # before SciPy slices it
+            require_valid_indices(X)  # before SciPy slices it
         X, y, groups = indexable(X, y, groups)
         params = metadata.given(sample_weight=sample_weight, groups=groups) | fit_params
         data = Data(X, y, metadata.for_fit(self, wrapped, params, np.shape(y)[0]))
@@ -242,42 +243,42 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         if budget == "auto":
             longest = max(1, *(len(train) for train, _ in splits))
             budget = ceil(_AUTO_BUDGET_ROWS / longest)
-        contest = Contest(
+        setup = FoldSetup(
             wrapped, data, self.scoring, budget, draw_seed(self.random_state)
         )
-        trials = self._run_trials(contest, field.params, splits)
+        fold_results = self._run_folds(setup, grid.params, splits)
 
         fitted: Params = {"n_splits_": len(splits), "budget_": budget}
-        diverged = np.zeros(len(field.params), bool)
-        ranking = rank_folds(field, trials, diverged)
+        diverged = np.zeros(len(grid.params), bool)
+        ranking = rank_folds(grid, fold_results, diverged)
         while self.refit and "best_estimator_" not in fitted:
             started = perf_counter()
-            model = wrapped.build(field.params[ranking.winner], contest.seed)
+            model = wrapped.build(grid.params[ranking.winner], setup.seed)
             try:
                 fitted["best_estimator_"] = data.fit(model)
                 fitted["refit_time_"] = perf_counter() - started
             except DivergenceError:  # too slowly to show within the budget
                 diverged[ranking.winner] = True
-                ranking = rank_folds(field, trials, diverged)
-        if worth_knowing := remark(field, ranking):
+                ranking = rank_folds(grid, fold_results, diverged)
+        if worth_knowing := remark(grid, ranking):
             warnings.warn(worth_knowing[1], stacklevel=2)
         with turn_to_write(self):
             self._replace_fitted(fitted | standings(ranking))
         return self
 
-    def _run_trials(
-        self, contest: Contest, candidates: list[Params], splits: list[Any]
-    ) -> list[list[Trial]]:
-        jobs = (delayed(run_fold)(contest, candidates, split) for split in splits)
+    def _run_folds(
+        self, setup: FoldSetup, candidates: list[Params], splits: list[Any]
+    ) -> list[list[FoldResult]]:
+        jobs = (delayed(run_fold)(setup, candidates, split) for split in splits)
         mode = "generator" if self.verbose else "list"
-        trials = []
-        with progress(
+        fold_results = []
+        with progress_bar(
             self.verbose, "search", len(candidates) * len(splits), "fit"
         ) as on_fits:
             for some in Parallel(self.n_jobs, prefer="threads", return_as=mode)(jobs):
-                trials.append(some)
+                fold_results.append(some)
                 on_fits(len(some))
-        return trials
+        return fold_results
 
     @available_if(_can_stream)
     def partial_fit(
@@ -314,7 +315,9 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         params = metadata.for_call(self, "partial_fit", "estimator", params)
         with turn_to_write(self):
             undos: list[Undo] = [partial(setattr, self, "__dict__", vars(self))]
-            with progress(self.verbose, "search", 1, "batch", delay=0.5) as on_batch:
+            with progress_bar(
+                self.verbose, "search", 1, "batch", delay=0.5
+            ) as on_batch:
                 all_or_nothing(undos, self._advance, Feed(X, y, params, undos))
                 on_batch(1)
         return self
@@ -323,15 +326,15 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         checked = self._checked
         before = self._race
         if not (checked and before) or checked.watch.has_changed():
-            checked = _Checked(*self._field(_MOST_STREAMED), Watch(self))
-            before = self._race_of(checked.wrapped, checked.field.params)
+            checked = _Checked(*self._grid(_MOST_STREAMED), Watch(self))
+            before = self._race_of(checked.wrapped, checked.grid.params)
         race = before.advance(feed, checked.wrapped.prefix, self._halflife_of)
         remarks = self._remarks
         is_due = race.rows // _RANKING_PERIOD > before.rows // _RANKING_PERIOD
         if is_due or not before.is_lined_up or race.is_over:
-            ranking = race.ranking(checked.field)  # which raises if all have diverged
+            ranking = race.ranking(checked.grid)  # which raises if all have diverged
             leader = race.candidates[ranking.winner]
-            kind, words = remark(checked.field, ranking) or (None, "")
+            kind, words = remark(checked.grid, ranking) or (None, "")
             is_early = race.rows <= _EARLY_HALFLIVES * self._halflife_of(leader)
             if kind and kind not in remarks and not (kind == "edge" and is_early):
                 warnings.warn(words, stacklevel=4)
@@ -358,11 +361,11 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def _estimator(self) -> Any:
         return OHBKRegressor() if self.estimator is None else self.estimator
 
-    def _field(self, most: int) -> tuple[Wrapped, Field]:
+    def _grid(self, most: int) -> tuple[Wrapped, Grid]:
         betas = check_search(self)
         wrapped = Wrapped(self._estimator(), self.beta_param)
         params = wrapped.candidates(betas, self.param_grid, most)
-        return wrapped, Field(params, betas, wrapped.own_beta)
+        return wrapped, Grid(params, betas, wrapped.own_beta)
 
     def _replace_fitted(self, fitted: Params) -> None:
         """Replace all that an earlier call stored, in one assignment."""
@@ -377,9 +380,9 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         attributes = self.__dict__
         race = self._race
         if race and self._checked and "cv_results_" not in attributes:
-            attributes.update(standings(race.ranking(self._checked.field)))
+            attributes.update(standings(race.ranking(self._checked.grid)))
         if race and name == "best_estimator_" and name not in attributes:
-            attributes[name] = detached(race.candidates[self.best_index_])
+            attributes[name] = independent_copy(race.candidates[self.best_index_])
 
     def predict(self, X: Table, **params: Any) -> Any:
         """Predict with `best_estimator_`.
@@ -434,7 +437,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     @contextmanager
     def _best(self) -> Iterator[Estimator]:
-        """Lend the winner. Unless there is a copy of it, a stream waits meanwhile."""
+        """Yield the winner. Unless there is a copy of it, a stream waits meanwhile."""
         with turn_to_write(self):
             best = vars(self).get("best_estimator_")
             if best is None and self._race:

@@ -1,11 +1,11 @@
-"""Teach one batch to several estimators of the same stream, in place."""
+"""Have several estimators of the same stream learn one batch, in place."""
 
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy.sparse import issparse
 
-from .._building import Start, configured, teamed
+from .._building import Start, configured, sharing_learners
 from .._data.block import NO_VALUES, Block
 from .._errors import DivergenceError, RangeError
 from .._estimator import (
@@ -22,7 +22,7 @@ from .._types import Estimator, Floats, Indices, Table
 
 # A candidate after a batch, and its errors; None if it diverged. An error is a counted
 # row's mean absolute one over the targets, from before the row is learned.
-Outcome = tuple[Estimator, Floats] | None
+Scored = tuple[Estimator, Floats] | None
 
 
 def lined_up(
@@ -40,13 +40,13 @@ def lined_up(
         elif settings != model.settings:
             model = configured(model, settings)
         models.append(model)
-    return list(map(with_model, team, teamed(models)))
+    return list(map(with_model, team, sharing_learners(models)))
 
 
 def learn_together(
     team: list[Estimator], X: Table, y: Table, weights: Table, undos: list[Undo]
-) -> list[Outcome]:
-    """Teach estimators that are `lined_up`, and add to `undos` how to take it back."""
+) -> list[Scored]:
+    """Train estimators that are `lined_up`, and add to `undos` how to take it back."""
     models = list(map(fitted_model, team))
     # If one has a summary, all get dense rows.
     lead = next((model for model in models if model.summariser), models[0])
@@ -56,14 +56,14 @@ def learn_together(
         try:
             return _learn(team, models, [block])
         except RangeError:
-            with check_batch(team[0], X, y, weights)[1].blamed():
+            with check_batch(team[0], X, y, weights)[1].naming_bad_values():
                 raise
     _, batch, schema = check_batch(team[0], X, y, weights)
     for model in models:
         model.settings.require_suited(schema.n_targets, batch.rows.sparse)
     indices = None if lead.summariser else batch.rows.stored_columns()
     undos += _checkpoints(models, indices, batch.rows.n_rows)
-    with batch.blamed():
+    with batch.naming_bad_values():
         return _learn(team, models, lead.blocks(batch, batch.counted_rows()))
 
 
@@ -80,7 +80,7 @@ def _checkpoints(
 
 def _learn(
     team: list[Estimator], models: list[Model], blocks: Iterable[Block]
-) -> list[Outcome]:
+) -> list[Scored]:
     alive = dict(enumerate(models))
     parts = []
     for block in blocks:

@@ -1,16 +1,16 @@
 """Reach the skohbk estimator inside a pipeline or other meta-estimator."""
 
 from collections.abc import Iterator
-from copy import copy, deepcopy
+from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
-import joblib
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 
-from .._copying import twin
+from .._copying import have_equal_values, independent_copy
 from .._estimator import StreamingLinearModel, model_of
 from .._model import Model
 from .._pipeline import StreamingPipeline, reassembled
@@ -63,6 +63,11 @@ class Wrapped:
         """The momentum that the estimator came with."""
         return self.params[self.beta_param]
 
+    @cached_property
+    def _template(self) -> Estimator:
+        """The estimator, with transformers that the user cannot refit later."""
+        return independent_copy(self.estimator)
+
     def candidates(
         self, betas: list[Beta], param_grid: Table, most: int
     ) -> list[Params]:
@@ -100,7 +105,7 @@ class Wrapped:
 
         Otherwise it has learned nothing, but keeps any transformers that came fitted.
         """
-        fresh = _unlearned(self.estimator, set(params)).set_params(**deepcopy(params))
+        fresh = _unlearned(self._template, set(params)).set_params(**deepcopy(params))
         if type(winner) is type(fresh):
             ours = comparable_params(fresh)
             theirs = comparable_params(winner)
@@ -111,7 +116,9 @@ class Wrapped:
             }
             if all(name.startswith(self.prefix) for name in changed):
                 values = fresh.get_params()
-                return detached(winner).set_params(**{k: values[k] for k in changed})
+                return independent_copy(winner).set_params(
+                    **{k: values[k] for k in changed}
+                )
         return fresh
 
     def weight_param(self) -> str:
@@ -129,13 +136,13 @@ class Wrapped:
 
 
 def _unlearned(estimator: Estimator, changed: set[str]) -> Estimator:
-    """Return a clone, but with copies of the transformers that are not `changed`."""
+    """Return a clone, but share the transformers that are not `changed`."""
     if not isinstance(estimator, StreamingPipeline):
         return clone(estimator)
     *front, (last, final) = estimator.steps
     touched = {name.split("__")[0] for name in changed}
     front = [
-        (name, clone(step, safe=False) if name in touched else twin(step))
+        (name, clone(step, safe=False) if name in touched else step)
         for name, step in front
     ]
     prefix = f"{last}__"
@@ -169,7 +176,7 @@ def are_same(first: object, second: object) -> bool:
             return True
     except ValueError:
         pass
-    return bool(joblib.hash(first) == joblib.hash(second))
+    return have_equal_values(first, second)
 
 
 def models_in(holder: Estimator, beta: Any) -> Iterator[Model]:
@@ -184,13 +191,7 @@ def models_in(holder: Estimator, beta: Any) -> Iterator[Model]:
             yield from models_in(part, beta)
 
 
-def helper_of(model: Model) -> str:
+def fallback_of(model: Model) -> str:
     """Name what answers in place of the paper's step, if anything does."""
     others = [solver for solver in model.solvers() if solver != "ohbk"]
     return f'the "{others[0]}" solver' if others else ""
-
-
-def detached(estimator: Estimator) -> Estimator:
-    """Return a copy that learns on its own, and keeps a pipeline's references."""
-    is_ours = isinstance(estimator, StreamingPipeline) or is_bare(estimator)
-    return copy(estimator) if is_ours else deepcopy(estimator)

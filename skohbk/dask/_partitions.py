@@ -14,7 +14,7 @@ import scipy.sparse
 from dask.core import get_deps
 
 from .._data.checks import as_weights
-from .._data.sparse import require_sound
+from .._data.sparse import require_valid_indices
 from .._data.values import as_real_array
 from .._parameters import is_number
 from .._types import Table
@@ -27,7 +27,7 @@ _ADVICE = (
 
 
 @dataclass
-class Columns:
+class ColumnNames:
     """Stands for targets or weights that are in the partitions of X."""
 
     names: Any
@@ -63,7 +63,7 @@ def lazy_batches(X: Table, y: Table, sample_weight: Table) -> list[LazyBatch]:
     return list(zip(X_parts, pieces(y, "y"), weights, strict=True))
 
 
-def _as_columns(values: Table, name: str, X: Table) -> Columns | None:
+def _as_columns(values: Table, name: str, X: Table) -> ColumnNames | None:
     names = values if isinstance(values, list) else [values]
     if not (names and all(isinstance(one, str) for one in names)):
         return None
@@ -73,7 +73,7 @@ def _as_columns(values: Table, name: str, X: Table) -> Columns | None:
             f"{name} names {missing}, which X does not have. X must be a Dask "
             f"DataFrame with such a column; its columns are {columns}."
         )
-    return Columns(values)
+    return ColumnNames(values)
 
 
 def _operations(values: Table) -> set[str]:
@@ -208,10 +208,10 @@ def unpack(X: Table, y: Table, weights: Table) -> tuple[Any, Any, Any] | None:
     """Return a computed partition's measurements, or None if it has none that count."""
     found = _matching(X, y, "y"), _matching(X, weights, "sample_weight")
     for values in (y, weights):
-        if isinstance(values, Columns):
+        if isinstance(values, ColumnNames):
             X = X.drop(columns=values.names, errors="ignore")
     if scipy.sparse.issparse(X):
-        require_sound(X)
+        require_valid_indices(X)
     if not X.shape[0] or not (
         weights is None or as_weights(found[1], X.shape[0]).any()
     ):
@@ -221,7 +221,7 @@ def unpack(X: Table, y: Table, weights: Table) -> tuple[Any, Any, Any] | None:
 
 def _matching(X: Table, values: Table, name: str) -> Any:
     """Return the values for the rows of `X`, unless they are visibly not theirs."""
-    if isinstance(values, Columns):
+    if isinstance(values, ColumnNames):
         return X[values.names]
     compares = _is_pandas(X)
     if isinstance(values, InMemory):

@@ -12,10 +12,10 @@ from .._batch.conjugate_gradients import (
     Problem,
     column_moments,
     descend,
-    measure,
     pooled,
+    residual_sums,
 )
-from .._building import Start, configured, merged, resting_on
+from .._building import Start, configured, continuing_from, merged
 from .._data.block import NO_VALUES
 from .._data.checks import Schema
 from .._data.rows import Batch
@@ -39,7 +39,7 @@ class _Sweep(NamedTuple):
     summarised: OHBKRegressor | None
     points: Floats | None = None  # by target: the coefficients, then the intercept
     moments: Moments | None = None
-    trust: Floats = NO_VALUES  # the weight of each of those in an average
+    point_weights: Floats = NO_VALUES  # the weight of each of those in an average
 
 
 def fit_in_parallel(
@@ -57,8 +57,8 @@ def fit_in_parallel(
     is_finished = settings.solvers.may_average or bool(settings.alpha)
     rows_before = start.rows if start else 0
 
-    def measure_all(probes: list[Probe]) -> Floats:
-        return _over(batches, estimator, partial(_measure, probes=probes), np.add)
+    def sum_over_rows(probes: list[Probe]) -> Floats:
+        return _over(batches, estimator, partial(_residual_sums, probes=probes), np.add)
 
     for number in range(1 if is_finished else n_rounds):
         sweep = _over(batches, estimator, partial(_sweep, seed=[seed, number]), _pooled)
@@ -71,10 +71,10 @@ def fit_in_parallel(
         if is_finished:  # one pass finds the first gradient
             problems = {target: Problem(start) for target, start in found.items()}
             found, _, _ = descend(
-                problems, sweep.moments, settings, measure_all, n_rounds + 1
+                problems, sweep.moments, settings, sum_over_rows, n_rounds + 1
             )
         lineups = [
-            resting_on(sweep.schema, settings, target, linear, sweep.moments)
+            continuing_from(sweep.schema, settings, target, linear, sweep.moments)
             for target, linear in found.items()
         ]
         rows = rows_before + n_rounds * int(sweep.moments.rows)
@@ -90,7 +90,7 @@ def _sweep(
     start = model_of(estimator)
     if start.summariser if start else settings.keeps_summary(schema.n_features):
         model = Start(schema, settings, ["exact"]).model()
-        model.learn(batch, lambda n_rows: None, None, is_seen=False)
+        model.learn(batch, lambda n_rows: None, None, needs_rollback=False)
         return _Sweep(schema, with_model(estimator, model))
     model = (
         start.copy()
@@ -110,21 +110,21 @@ def _sweep(
         model.step_through(block)
     points = np.array([np.append(*answer.linear) for answer in model.answers()])
     moments = column_moments(batch)
-    trust = np.full(points.shape, moments.weight)
+    point_weights = np.full(points.shape, moments.weight)
     if settings.solvers.may_average:
         # A partition says little of a column that hardly varies in it.
-        trust[:, :-1] *= moments.variance + TINY
-    return _Sweep(schema, None, points, moments, trust)
+        point_weights[:, :-1] *= moments.variance + TINY
+    return _Sweep(schema, None, points, moments, point_weights)
 
 
 def _pooled(first: _Sweep, second: _Sweep) -> _Sweep:
     if first.schema.feature_names != second.schema.feature_names:
         raise ValueError("The partitions of X differ in their feature names.")
     if first.summarised and second.summarised:
-        twin = with_model(first.summarised, fitted_model(first.summarised))
-        return _Sweep(first.schema, twin.merge(second.summarised))
+        other = with_model(first.summarised, fitted_model(first.summarised))
+        return _Sweep(first.schema, other.merge(second.summarised))
     assert first.moments and second.moments  # noqa: PT018
-    weights = np.array([first.trust, second.trust])
+    weights = np.array([first.point_weights, second.point_weights])
     points = np.average(np.array([first.points, second.points]), 0, weights)
     return _Sweep(
         first.schema,
@@ -135,8 +135,8 @@ def _pooled(first: _Sweep, second: _Sweep) -> _Sweep:
     )
 
 
-def _measure(_: object, batch: Batch, *__: object, probes: list[Probe]) -> Floats:
-    return np.array([measure(probe, batch) for probe in probes])
+def _residual_sums(_: object, batch: Batch, *__: object, probes: list[Probe]) -> Floats:
+    return np.array([residual_sums(probe, batch) for probe in probes])
 
 
 def _over(
@@ -167,7 +167,7 @@ def _work(
     if measurements is None:
         return None
     _, batch, schema = check_batch(estimator, *measurements)
-    with batch.blamed():
+    with batch.naming_bad_values():
         return work(estimator, batch, schema, index)
 
 

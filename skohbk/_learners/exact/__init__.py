@@ -1,6 +1,5 @@
 """Least squares from a summary of all the rows."""
 
-from .learner import Exact
-from .summarising import Summarising
+from .learner import Exact, Summarising
 
 __all__ = ["Exact", "Summarising"]

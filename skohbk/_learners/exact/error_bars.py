@@ -1,40 +1,68 @@
 """Standard errors of a summary's solution, and of its predictions.
 
 A bar is never smaller than the error that is known or cannot be ruled out, and it is
-infinite where the summary cannot tell.
+infinite where the rows cannot tell. Parameters are the coefficients and the intercept.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import norm, pinv
+from numpy.linalg import norm, svd
 
+from ..._ages import effective_rows
 from ..._data.rows import Rows
 from ..._settings import Settings
-from ..._types import Floats
+from ..._types import EPS, Floats, Mask
 from .least_squares import Solution
-from .square_root import equivalent_rows, tolerance
-from .summary import SQUARES, Summary
+from .square_root import equivalent_rows, rounding_lengths, tolerance
+from .summary import MEAN, SQUARES, Summary
 
 _ROUNDING = 1e-12  # a singular value of unit columns below this means dependence
-_MISFIT_ROUNDING = 1 / 16  # of the summary's `tolerance`, which has room to spare
+_USUAL_ROUNDING = 1 / 16  # of the most that rounding can do, which is a loose bound
+_BEYOND_ROUNDING = 8.0  # times what it can do: a part this large is really there
+
+
+class Design(NamedTuple):
+    """What the rows say about the parameters, whatever their targets."""
+
+    root: Floats  # times its transpose, the parameters' covariance for noise of size 1
+    # A column for each direction of the parameters that changes no row's prediction,
+    # and the most that rounding may have left of the rows' length along it.
+    null_space: Floats
+    null_lengths: Floats
+
+    def lengths(self, X: Floats | None = None) -> Floats:
+        """Return the errors, for noise of size 1, of predictions or else of parameters.
+
+        They are infinite outside the span of the rows. That is where a null direction,
+        if it were known only as well as rounding allows, would decide the error.
+        """
+        parts = self.root
+        outside = self.null_space
+        if X is not None:
+            parts = X @ parts[:-1] + parts[-1]
+            outside = X @ outside[:-1] + outside[-1]
+        lengths = norm(parts, axis=1)
+        most = _BEYOND_ROUNDING * np.outer(lengths, self.null_lengths)
+        return np.where((abs(outside) > most).any(axis=1), inf, lengths)
 
 
 class ErrorBars(NamedTuple):
-    """One target's uncertainty. Parameters are the coefficients, then the intercept."""
+    """One target's uncertainty."""
 
     noise: float  # its standard deviation in a row of weight 1; infinite if unknown
     freedom: float  # the degrees of freedom behind that
-    spread: (
-        Floats  # times its transpose, the parameters' covariance for noise of size 1
-    )
+    residual_norm: float  # the root of the weighted sum of squares
+    design: Design
     known: Floats  # by how much the parameters are known to be off
+    is_bound: bool  # whether rounding errors decide the noise, and not the residuals
 
     def of_parameters(self) -> Floats:
         """Return the standard errors of the parameters."""
-        lengths = norm(self.spread, axis=1)
+        lengths = self.design.lengths()
+        # An intercept that is not fitted has no error, even if the noise is unknown.
         return np.hypot(np.where(lengths, self.noise, 0.0) * lengths, self.known)
 
     def of_targets(self, rows: Rows) -> Floats:
@@ -42,52 +70,105 @@ class ErrorBars(NamedTuple):
         known = np.where(np.isfinite(self.known), self.known, 0.0)
         bars = []
         for _, X in rows.runs(dense=True):
-            lengths = norm(X @ self.spread[:-1] + self.spread[-1], axis=1)
-            by_chance = self.noise * np.hypot(1, lengths)
+            by_chance = self.noise * np.hypot(1, self.design.lengths(X))
             bars.append(np.hypot(by_chance, X @ known[:-1] + known[-1]))
         return np.concatenate(bars)
 
 
 def error_bars(
-    summary: Summary, solution: Solution, alphas: list[float], settings: Settings
+    summary: Summary,
+    solution: Solution,
+    alphas: list[float],
+    settings: Settings,
+    residual_norms: Floats | None,
 ) -> list[ErrorBars]:
-    """Return each target's error bars: with a penalty, those of the posterior."""
+    """Return each target's error bars: with a penalty, those of the posterior.
+
+    With a half-life they are a bound, since no weight by age exceeds 1. Any
+    `residual_norms` have been measured on the rows themselves.
+    """
     has_intercept = settings.fit_intercept
     X, Y = equivalent_rows(summary, has_intercept, solution.constant)
-    centre = has_intercept * summary.feature_moments().mean
-    # A row's age lowers its weight, but adds no noise. The covariance then shrinks by
-    # sum(w²) / sum(w), and squared weights have half the half-life.
-    rows = summary.effective_rows(settings.halflife)
-    calm = summary.effective_rows(settings.halflife, power=2) / (rows or 1.0)
-    lengths = np.sqrt(summary.moments[SQUARES])
-    known = np.zeros(centre.size + 1)
+    design_for = cache(partial(_design, X, summary, has_intercept))
+    known = np.zeros(summary.n_features + 1)
     if solution.unresolved:  # the summary has lost what tells these columns apart
         known[list(solution.unresolved)] = inf
         known[-1] = inf if has_intercept else 0.0
-
-    @cache
-    def spread_for(alpha: float) -> Floats:
-        design = np.vstack([X, sqrt(alpha) * np.eye(centre.size)]) if alpha else X
-        lengths = norm(design, axis=0)
-        units = 1 / np.where(lengths, lengths, inf)
-        of_coef = np.pad(
-            units[:, None] * pinv(design * units, _ROUNDING), [(0, 0), (0, 1)]
-        )
-        of_intercept = -centre @ of_coef
-        # The prediction for the mean row is independent of the coefficients.
-        of_intercept[-1] = has_intercept / sqrt(summary.weight or 1.0)
-        return sqrt(calm) * np.vstack([of_coef, of_intercept])
+    if residual_norms is None:
+        norms = norm(Y - X @ solution.coef.T, axis=0)
+        floors = misfit_rounding(summary, solution)
+    else:
+        norms = residual_norms
+        floors = solution_rounding(summary, solution) * sqrt(summary.rows)
+    rows = effective_rows(summary.rows, settings.halflife)
+    # Under a half-life, fitting a parameter costs sum(w**2) / sum(w) rows.
+    rows_each = effective_rows(summary.rows, settings.halflife, power=2) / (rows or 1.0)
 
     bars = []
-    for target, (alpha, coef) in enumerate(zip(alphas, solution.coef, strict=True)):
-        spread = spread_for(alpha)
+    for target, varies in enumerate(_targets_vary(summary)):
+        design = design_for(alphas[target])
         # The rank of X, or less under a penalty (Bishop, equations 3.91 and 3.95).
-        fitted = norm(X @ spread[:-1]) ** 2 + calm * has_intercept
-        freedom = rows - fitted
-        # The misfit is a difference of far larger sums, and as inexact as they are.
-        reach = lengths[centre.size + target] + abs(coef) @ lengths[: centre.size]
-        doubt = reach * sqrt(_MISFIT_ROUNDING * tolerance(summary))
-        misfit = np.hypot(norm(Y[:, target] - X @ coef), doubt)
-        noise = misfit / sqrt(freedom) if freedom > 1e-6 else inf
-        bars.append(ErrorBars(noise, freedom, spread, known))
+        n_fitted = norm(X @ design.root[:-1]) ** 2 + has_intercept
+        freedom = rows - rows_each * n_fitted
+        noise = inf
+        if varies and freedom > 1e-6:
+            noise = np.hypot(norms[target], floors[target]) / sqrt(freedom)
+        is_bound = noise < inf and floors[target] > norms[target] / 2
+        bars.append(ErrorBars(noise, freedom, norms[target], design, known, is_bound))
     return bars
+
+
+def magnitudes(summary: Summary, solution: Solution, is_centred: bool) -> Floats:
+    """Return the length of each target, plus those of the terms that predict it."""
+    features, targets = np.split(summary.lengths(is_centred), [summary.n_features])
+    return targets + abs(solution.coef) @ features
+
+
+def misfit_rounding(summary: Summary, solution: Solution) -> Floats:
+    """Return the norms of residuals that the summary cannot tell from zero.
+
+    Their squares are a difference of far larger sums, and as inexact as those.
+    """
+    share = _USUAL_ROUNDING * tolerance(summary)
+    return sqrt(share) * magnitudes(summary, solution, is_centred=True)
+
+
+def solution_rounding(summary: Summary, solution: Solution) -> Floats:
+    """Return how far rounding moves each solution, as a norm of its predictions."""
+    share = _USUAL_ROUNDING * tolerance(summary)
+    return share * magnitudes(summary, solution, solution.has_intercept)
+
+
+def _targets_vary(summary: Summary) -> Mask:
+    mean, variance = summary.target_moments()
+    return variance > np.square(EPS * mean)
+
+
+def _design(X: Floats, summary: Summary, has_intercept: bool, alpha: float) -> Design:
+    """Invert the summary's equivalent rows `X`, by their singular values."""
+    n = summary.n_features
+    floors = rounding_lengths(summary)
+    is_constant = ~X.any(axis=0)  # or taken to be, and then it varies by rounding alone
+    floors[is_constant] += np.sqrt(summary.moments[SQUARES, :n][is_constant])
+    if alpha:  # the penalty decides what the rows do not
+        X = np.vstack([X, sqrt(alpha) * np.eye(n)])
+        floors[:] = 0.0
+    lengths = norm(X, axis=0)
+    is_used = lengths > 0
+    _, found, rotation = svd(X[:, is_used] / lengths[is_used], len(X) < is_used.sum())
+
+    # A column for each direction: those of the singular values, then the empty columns.
+    singular = np.pad(found, (0, n - found.size))
+    directions = np.zeros((n + 1, n))
+    directions[:n][is_used, : len(rotation)] = rotation.T / lengths[is_used, None]
+    directions[np.flatnonzero(~is_used), np.arange(len(rotation), n)] = 1.0
+    if has_intercept:
+        directions[n] = -summary.moments[MEAN, :n] @ directions[:n]
+    floors = floors @ abs(directions[:n])
+    floors[: len(rotation)] += _ROUNDING / _USUAL_ROUNDING
+    is_null = singular <= _USUAL_ROUNDING * floors
+
+    root = np.pad(directions[:, ~is_null] / singular[~is_null], [(0, 0), (0, 1)])
+    if has_intercept:  # the mean row's prediction is independent of the coefficients
+        root[n, -1] = 1 / sqrt(summary.weight or 1.0)
+    return Design(root, directions[:, is_null], floors[is_null])

@@ -1,8 +1,8 @@
 """Predict from the last solution and the rows since, at O(features**2) a row.
 
 This is recursive least squares in Potter's square-root form: ``root @ root.T`` is the
-inverse of X'X. It serves predictions only, and gives way to a new solution whenever it
-might stray from one.
+inverse of X'X. It serves predictions only, and is replaced by a new solution whenever
+it might differ from one.
 """
 
 from math import floor, inf, log2, sqrt
@@ -11,7 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from ..._data.block import Block, measure, weight_of
+from ..._ages import decay
+from ..._data.block import Block, dot_and_norm, weight_of
 from ..._jit import Out, kernel, vectorised
 from ..._types import Floats
 from ..base import ERROR, PREDICTION
@@ -24,11 +25,14 @@ CENTRE, IS_FITTED, CENTRED, WHITENED = range(4)
 # What follows a target's coefficients, and its prediction at the centre, in `models`.
 RESIDUAL, MISFIT, ROUNDING = -3, -2, -1
 # The places in `totals`. A row's weight is multiplied by the growing UNIT.
-UNIT, GROWTH, WEIGHT, ROWS_LEFT = range(4)
+UNIT, GROWTH, WEIGHT, MOST_WEIGHT, ROWS_LEFT, IS_SINGLE = range(6)
 
 _MOST_LEVERAGE = 1e4  # of a row; rounding errors grow by this much
-_MOST_NOVELTY = 1e-4  # the same in the other directions, where rounding gives 1e-10
-_UNFITTED = 1e-9  # of its column's length: a pivot that only a vanishing penalty holds
+# A row's squared Mahalanobis distance. Further out, a solve may drop its direction.
+_MOST_DISTANCE = 1e9
+_MOST_UNSEEN = 1e-4  # the same in the other directions, where rounding gives 1e-10
+# A pivot below this share of its column's length is only the vanishing penalty.
+_UNFITTED = 1e-9
 _MOST_HALFLIVES = 16
 
 
@@ -41,8 +45,10 @@ class Forecast(NamedTuple):
     totals: Floats
 
     @classmethod
-    def of(cls, solution: Solution, summary: Summary, halflife: float) -> Self:
-        """Start from a solution whose rank is beyond doubt."""
+    def of(
+        cls, solution: Solution, summary: Summary, halflife: float, most_weight: float
+    ) -> Self:
+        """Start from a solution whose rank is clear, up to `most_weight`."""
         n = summary.n_features
         factor = np.tril(solution.factor)
         order = np.arange(n) if solution.order is None else solution.order
@@ -61,7 +67,9 @@ class Forecast(NamedTuple):
         # It ends at a fixed row, so that saving a model does not change its rounding.
         period = 2 ** floor(log2(min(summary.rows, _MOST_HALFLIVES * halflife)))
         rows_left = period - summary.rows % period
-        totals = np.array([1.0, 2 ** (1 / halflife), summary.weight, rows_left])
+        growth = decay(-1.0, halflife)
+        weights = summary.weight, most_weight
+        totals = np.array([1.0, growth, *weights, rows_left, summary.is_single])
         return cls(root, models, columns, totals)
 
     @property
@@ -72,7 +80,8 @@ class Forecast(NamedTuple):
     def predict(self, X: Floats) -> Floats | None:
         """Return a row for each target, or None if some row needs a new solution."""
         out = np.empty((len(self.models), len(X)))
-        return out if _predict(X, self.root, self.models, self.columns, out) else None
+        root, models, columns, totals = self
+        return out if _predict(X, root, models, columns, totals, out) else None
 
     def learn(self, block: Block, logs: Floats) -> int:
         """Learn rows until one needs a new solution, and return how many.
@@ -85,12 +94,14 @@ class Forecast(NamedTuple):
 
 
 @kernel
-def _predict(X: Floats, root: Floats, models: Floats, columns: Out, out: Out) -> bool:
+def _predict(
+    X: Floats, root: Floats, models: Floats, columns: Out, totals: Floats, out: Out
+) -> bool:
     for i in range(len(X)):
-        if not _whiten(X[i], root, columns) < inf:
+        if not totals[WEIGHT] * _whiten(X[i], root, columns) < _MOST_DISTANCE:
             return False
         for t in range(len(models)):
-            out[t, i] = measure(columns[CENTRED], None, models[t])[0]
+            out[t, i] = dot_and_norm(columns[CENTRED], None, models[t])[0]
     return True
 
 
@@ -105,16 +116,21 @@ def _learn(
     totals: Out,
     logs: Out,
 ) -> int:
+    if X.itemsize == 4 and not totals[IS_SINGLE]:  # which changes the rule for the rank
+        return 0
     for i in range(len(X)):
         unit = totals[UNIT] * totals[GROWTH]
         weight = unit * weight_of(weights, i)
         leverage = weight * _whiten(X[i], root, columns)
-        if not (leverage < _MOST_LEVERAGE and totals[ROWS_LEFT] > 0.0):
+        has_room = (
+            totals[ROWS_LEFT] > 0 and totals[WEIGHT] + weight < totals[MOST_WEIGHT]
+        )
+        if not (has_room and leverage < _MOST_LEVERAGE):
             return i
         # The gain, root @ whitened, takes the place of the centred row.
         gain = columns[CENTRED]
         for t in range(len(models)):
-            prediction, _ = measure(gain, None, models[t])
+            prediction, _ = dot_and_norm(gain, None, models[t])
             if logs.size:
                 mean_square = models[t, MISFIT] / totals[WEIGHT]
                 is_noisy = mean_square > models[t, ROUNDING]
@@ -148,20 +164,20 @@ def _whiten(a: Floats, root: Floats, columns: Floats) -> float:
         entry = centred[k]
         for j in range(whitened.size):
             whitened[j] += entry * root[k, j]
-    leverage = novelty = 0.0
+    leverage = unseen = 0.0
     for j in range(whitened.size):
         square = whitened[j] * whitened[j]
         leverage += square * columns[IS_FITTED, j]
-        novelty += square * (1.0 - columns[IS_FITTED, j])
+        unseen += square * (1.0 - columns[IS_FITTED, j])
         whitened[j] *= columns[IS_FITTED, j]
-    return leverage if novelty <= _MOST_NOVELTY * leverage else inf
+    return leverage if unseen <= _MOST_UNSEEN * leverage else inf
 
 
 @vectorised
 def _shrink(root: Floats, whitened: Floats, factor: float, gain: Floats) -> None:
     """Fill the `gain`, and take that multiple of its product with the row off."""
     for k in range(gain.size):
-        gain[k], _ = measure(whitened, None, root[k])
+        gain[k], _ = dot_and_norm(whitened, None, root[k])
         multiple = factor * gain[k]
         for j in range(whitened.size):
             root[k, j] -= multiple * whitened[j]

@@ -7,16 +7,16 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from ..._jit import Out, kernel
-from ..._types import SMALLEST_SQUARE, Floats, Indices
+from ..._types import SMALLEST_SQUARE, TINY, Floats, Indices
 from .square_root import solve_upper, square_root, stacked_root, unresolved
 from .summary import MEAN, SQUARES, Summary
 
 # Cholesky's method is safe if each feature has this share of its squares to itself.
-_FIRM = 1e-9
+_LEAST_INDEPENDENCE = 1e-9
 # A feature whose spread is below this share of its mean, in double or single precision,
-# may be constant but for rounding. Or it may be a timestamp: the targets decide.
-_SUSPECT = 1e-9
-_SINGLE_SUSPECT = 1e-6
+# may be constant but for rounding. It is kept if it explains y, as timestamps may.
+_JITTER = 1e-9
+_SINGLE_JITTER = 1e-6
 _SIGNIFICANT = 25.0  # times the variance of the noise: five standard errors, squared
 # A penalty this small, squared, on standardised columns picks the solution of least
 # norm. It moves a unique one less than rounding X'X does.
@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     order: Indices | None  # of the features, or None for their own
     has_intercept: bool
     independence: float  # the least share of a feature that those before it leave over
-    is_firm: bool  # whether its rank is beyond doubt
+    has_clear_rank: bool  # whether rounding cannot change its rank
     constant: Sequence[int] = ()  # the features that count as such
     unresolved: Sequence[int] = ()  # those whose differences X'X has rounded away
 
@@ -64,6 +64,19 @@ def rounding(mean: Floats, variance: Floats) -> Floats:
     return 1e-11 * variance + (1e-12 * mean) ** 2
 
 
+def _jitter_of(summary: Summary) -> float:
+    return _SINGLE_JITTER if summary.is_single else _JITTER
+
+
+def weight_when_near_constant(summary: Summary, solution: Solution) -> float:
+    """Return the least total weight that could make a feature nearly constant."""
+    mean, _, squares = summary.moments[:, : summary.n_features]
+    jitters = np.square(_jitter_of(summary) * mean)
+    jitters[list(solution.constant)] = 0.0
+    share = np.max(jitters / (squares + TINY))
+    return 1 / (float(share) + TINY)
+
+
 def solve_each(summary: Summary, alphas: list[float], has_intercept: bool) -> Solution:
     """Do `solve` with a penalty for each target. The factor is that of the first."""
     solution = solve(summary, alphas[0], has_intercept)
@@ -73,7 +86,7 @@ def solve_each(summary: Summary, alphas: list[float], has_intercept: bool) -> So
         for name in ("coef", "intercept", "misfit"):
             getattr(solution, name)[is_its] = getattr(other, name)[is_its]
         independence = min(solution.independence, other.independence)
-        solution = solution._replace(independence=independence, is_firm=False)
+        solution = solution._replace(independence=independence, has_clear_rank=False)
     return solution
 
 
@@ -88,7 +101,7 @@ def solve(summary: Summary, alpha: float, has_intercept: bool) -> Solution:
         products = products + alpha * np.eye(*products.shape)
     factor, coef, failure = dposv(products[:n].T, products[n:].T, 1)
     coef = coef.T
-    suspect = _SINGLE_SUSPECT if summary.is_single else _SUSPECT
+    jitter = _jitter_of(summary)
     intercept = np.empty(len(coef))
     misfit = np.empty(len(coef))
     independence = _describe(
@@ -99,12 +112,12 @@ def solve(summary: Summary, alpha: float, has_intercept: bool) -> Solution:
         weight,
         alpha,
         has_intercept,
-        suspect,
+        jitter,
         intercept,
         misfit,
     )
-    if failure or not independence > _FIRM:
-        return _solve_with_care(summary, alpha, has_intercept, suspect)
+    if failure or not independence > _LEAST_INDEPENDENCE:
+        return _solve_ill_conditioned(summary, alpha, has_intercept, jitter)
     return Solution(
         coef, intercept, misfit, factor, None, has_intercept, independence, True
     )
@@ -119,7 +132,7 @@ def _describe(
     weight: float,
     alpha: float,
     has_intercept: bool,
-    suspect: float,
+    jitter: float,
     intercepts: Out,
     misfits: Out,
 ) -> float:
@@ -140,48 +153,50 @@ def _describe(
     independence = 1.0
     for j in range(n):
         mean_square = moments[MEAN, j] * moments[MEAN, j]
-        squares = moments[SQUARES, j] + alpha + SMALLEST_SQUARE / _FIRM
-        squares += (uncentring + weight * suspect * suspect / _FIRM) * mean_square
+        squares = moments[SQUARES, j] + alpha + SMALLEST_SQUARE / _LEAST_INDEPENDENCE
+        squares += (
+            uncentring + weight * jitter * jitter / _LEAST_INDEPENDENCE
+        ) * mean_square
         independence = min(independence, factor[j, j] * factor[j, j] / squares)
     return independence
 
 
-def _solve_with_care(
-    summary: Summary, alpha: float, has_intercept: bool, suspect: float
+def _solve_ill_conditioned(
+    summary: Summary, alpha: float, has_intercept: bool, jitter: float
 ) -> Solution:
-    """Solve with pivoting, and without the suspect features that explain nothing."""
+    """Solve with pivoting, without nearly constant features that explain nothing."""
     solution = _solve_with_pivoting(summary, alpha, has_intercept)
     _, _, mean, variance, _ = summary.feature_moments()
-    is_suspect = variance < (suspect * mean) ** 2
-    is_suspect[list(solution.constant)] = False
-    if alpha or not is_suspect.any():
+    is_near_constant = variance < (jitter * mean) ** 2
+    is_near_constant[list(solution.constant)] = False
+    if alpha or not is_near_constant.any():
         return solution
     # Leaving one out costs its squared coefficient over the diagonal of inv(X'X).
-    suspects = np.flatnonzero(is_suspect)
-    units = np.equal.outer(suspects, np.arange(mean.size)).astype(float)
+    near_constants = np.flatnonzero(is_near_constant)
+    units = np.equal.outer(near_constants, np.arange(mean.size)).astype(float)
     inverse = np.square(solution.whiten(units)).sum(axis=1)
-    costs = solution.coef[:, suspects] ** 2 / inverse
+    costs = solution.coef[:, near_constants] ** 2 / inverse
     freedom = summary.rows - mean.size + len(solution.constant) - 1
     noise = np.full(len(costs), np.inf)
-    if freedom > 0:  # few rows leave the noise itself in doubt
+    if freedom > 0:  # few rows leave the noise itself uncertain
         noise = solution.misfit / freedom * (1 + (10 / freedom) ** 3)
-    bearable = _SIGNIFICANT * noise + summary.weight * rounding(
+    tolerable = _SIGNIFICANT * noise + summary.weight * rounding(
         *summary.target_moments()
     )
-    idle = suspects[(costs <= bearable[:, None]).all(axis=0)].tolist()
-    without = _solve_with_pivoting(summary, alpha, has_intercept, idle)
-    is_no_loss = without.misfit - solution.misfit <= len(idle) * bearable
-    return without._replace(is_firm=False) if is_no_loss.all() else solution
+    dropped = near_constants[(costs <= tolerable[:, None]).all(axis=0)].tolist()
+    without = _solve_with_pivoting(summary, alpha, has_intercept, dropped)
+    is_no_loss = without.misfit - solution.misfit <= len(dropped) * tolerable
+    return without._replace(has_clear_rank=False) if is_no_loss.all() else solution
 
 
 def _solve_with_pivoting(
-    summary: Summary, alpha: float, has_intercept: bool, idle: Sequence[int] = ()
+    summary: Summary, alpha: float, has_intercept: bool, dropped: Sequence[int] = ()
 ) -> Solution:
     """Reveal the rank first, and then add the mean row and the penalty by QR.
 
     Adding them to X'X would round away whichever is smaller.
     """
-    root = square_root(summary, idle)
+    root = square_root(summary, dropped)
     rows, order, floor = root
     n = len(order)
     mean, _, squares = summary.moments
@@ -214,7 +229,7 @@ def _solve_with_pivoting(
         order,
         has_intercept,
         independence=0.0,
-        is_firm=bool(independence > _FIRM),
+        has_clear_rank=bool(independence > _LEAST_INDEPENDENCE),
         constant=constant,
         unresolved=unresolved(root, summary, misfit, alpha),
     )

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from ..._ages import effective_rows
 from ..._settings import Settings
 from ..._types import TINY
 from .square_root import equivalent_rows
@@ -37,7 +38,7 @@ def best_penalties(
     along = directions.T @ Y
     across = np.square(Y - directions @ along).sum(axis=0)
 
-    freedom = summary.effective_rows(settings.halflife) - settings.fit_intercept
+    freedom = effective_rows(summary.rows, settings.halflife) - settings.fit_intercept
     least = _LEAST if freedom > eigenvalues.size else _LEAST_IF_FEW
     alphas = np.geomspace(least * eigenvalues[-1], _MOST * eigenvalues[0], _CANDIDATES)
     shrinkage = 1 + eigenvalues / alphas[:, None]

@@ -16,7 +16,7 @@ _RANK_TOLERANCE = 256 * EPS
 _TOLERANCE_PER_ROOT_ROW = 8 * EPS
 _JITTER = 4 * EPS  # of a value, relative to its mean: what rounding the input explains
 _SINGLE_JITTER = 1e-7
-_FAINT = 100.0  # times the floor: a pivot this short is barely there
+_NEAR_FLOOR = 100.0  # times the floor: a shorter pivot is close to rounding
 _PARTNER = 0.1  # of a dependent feature's length: what another must supply to be named
 
 
@@ -31,14 +31,20 @@ class Root(NamedTuple):
     floor: Floats  # for each feature, the length that rounding alone explains
 
 
-def square_root(summary: Summary, idle: Sequence[int] = ()) -> Root:
-    """Factorise X'X, without what rounding has made of dependent or `idle` columns."""
+def rounding_lengths(summary: Summary) -> Floats:
+    """Return the length of each centred feature that rounding alone explains."""
+    mean, _, squares = summary.moments[:, : summary.n_features]
+    jitter = summary.weight * (_JITTER * mean) ** 2
+    return np.sqrt(tolerance(summary) * squares + jitter + SMALLEST_SQUARE * EPS)
+
+
+def square_root(summary: Summary, dropped: Sequence[int] = ()) -> Root:
+    """Factorise X'X, without the rounding errors of dependent or `dropped` columns."""
     n = summary.n_features
     squares = summary.moments[SQUARES, :n]
-    jitter = summary.weight * (_JITTER * summary.moments[MEAN, :n]) ** 2
-    floor = np.sqrt(tolerance(summary) * squares + jitter + SMALLEST_SQUARE * EPS)
+    floor = rounding_lengths(summary)
     units = np.where(squares > floor**2, 1 / floor, 0.0)  # constant columns count as 0
-    units[list(idle)] = 0.0
+    units[list(dropped)] = 0.0
     scaled = summary.products[:n] * units * units[:, None]
     factor, order, rank, _ = dpstrf(scaled, tol=1.0, lower=True)
     order = order - 1
@@ -48,10 +54,10 @@ def square_root(summary: Summary, idle: Sequence[int] = ()) -> Root:
 
 
 def equivalent_rows(
-    summary: Summary, is_centred: bool, idle: Sequence[int] = ()
+    summary: Summary, is_centred: bool, dropped: Sequence[int] = ()
 ) -> tuple[Floats, Floats]:
     """Return a few rows X, Y with the summary's X'X and X'y, and each target's y'y."""
-    rows, order, _ = square_root(summary, idle)
+    rows, order, _ = square_root(summary, dropped)
     n = len(order)
     table = np.vstack([rows, np.zeros(rows.shape[1])])
     table[:-1, order] = rows[:, :n]
@@ -95,17 +101,21 @@ def unresolved(root: Root, summary: Summary, misfit: Floats, alpha: float) -> li
     jitters = jitter * np.hypot(lengths, summary.weight**0.5 * mean)
     # Each other column, dependent or target, as a combination of the independent ones.
     shares = abs(solve_upper(rows[:, :rank], rows[:, rank:]))
-    reach, target_reach = np.split(lengths[rank:] + lengths[:rank] @ shares, [n - rank])
+    magnitude, target_magnitude = np.split(
+        lengths[rank:] + lengths[:rank] @ shares, [n - rank]
+    )
     shares = shares[:, : n - rank]
-    # Rounding comes from the sums, and from the input, which meets the residuals.
-    doubt = tolerance(summary) / 64 * np.outer(target_reach, reach)
-    doubt += np.outer(np.sqrt(abs(misfit)), jitters[rank:n] + jitters[:rank] @ shares)
+    # Rounding comes from the sums, and from the input, times the residuals.
+    rounding_error = tolerance(summary) / 64 * np.outer(target_magnitude, magnitude)
+    rounding_error += np.outer(
+        np.sqrt(abs(misfit)), jitters[rank:n] + jitters[:rank] @ shares
+    )
     gaps = summary.products[n:, order[rank:]] - rows[:, n:].T @ rows[:, rank:n]
-    is_lost = (abs(gaps) > doubt).any(axis=0)
-    # Exact dependence leaves a gap above the floor. Powers shade down to it.
-    is_faint = rows.diagonal() < _FAINT * floor[:rank]
-    is_lost |= (abs(rows[is_faint, rank:n]) > floor[rank:] / 2).any(axis=0)
-    # A penalty that dwarfs a difference would leave nothing of it anyway.
+    is_lost = (abs(gaps) > rounding_error).any(axis=0)
+    # Exact dependence leaves a gap above the floor. Powers' pivots fall gradually.
+    is_near_floor = rows.diagonal() < _NEAR_FLOOR * floor[:rank]
+    is_lost |= (abs(rows[is_near_floor, rank:n]) > floor[rank:] / 2).any(axis=0)
+    # A penalty far above a difference would leave nothing of it anyway.
     is_lost &= rows[:, rank:n].any(axis=0) & (alpha < 100 * floor[rank:] ** 2)
     supplied = shares * lengths[:rank, None]
     is_partner = (supplied > _PARTNER * lengths[rank:n])[:, is_lost].any(axis=1)

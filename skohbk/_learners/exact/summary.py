@@ -5,11 +5,13 @@ summaries pool exactly, and targets share the part for X.
 """
 
 import threading
-from math import expm1, inf, log, sqrt
+from functools import partial
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._ages import decay
 from ..._data.block import NO_VALUES, Block, weight_of
 from ..._errors import RangeError
 from ..._jit import Out, helper, kernel
@@ -20,8 +22,12 @@ ROWS, WEIGHT, IS_SINGLE = range(3)
 # The rows of `moments`. The mean is kept in two parts, with what rounding left out of
 # it, or it would stop following a long stream of timestamps.
 MEAN, REMAINDER, SQUARES = range(3)
+# An update of the products has a line for each row: its weighted gaps from the means,
+# whose outer product is to be added, and last the share of the products to keep.
+_KEPT = -1
 
-_FAINTEST = 1e-270  # silence fades the features only so far, so the model outlasts it
+# Rows of zeros fade the features' squares only so far, which keeps the model.
+_SQUARES_FLOOR = 1e-270
 _LARGEST_ROOT = 1e150  # of a sum of squares
 _LOOPED_PRODUCTS = 1 << 17  # for fewer multiplications, a loop is quicker than BLAS
 # Room for a block. In Dask's workers, allocating it anew would double the time.
@@ -61,40 +67,48 @@ class Summary(NamedTuple):
         """Whether any of them had only single precision."""
         return bool(self.totals[IS_SINGLE])
 
-    def effective_rows(self, halflife: float | None, power: int = 1) -> float:
-        """Return the sum over the rows of their weight by age, to some power."""
-        if not halflife:
-            return self.rows
-        decay = -power * log(2) / halflife
-        return expm1(decay * self.rows) / expm1(decay)
-
     def copy(self) -> "Summary":
         """Return a copy."""
-        return Summary(*(array.copy() for array in self))
+        return Summary(self.totals.copy(), self.moments.copy(), self.products.copy())
 
     def add(self, block: Block, halflife: float) -> None:
         """Add dense rows. After a `RangeError` the summary is spoiled."""
         X, _, _, Y, weights = block
         totals, moments, products = self
-        shape = len(X), len(products)
-        if len(X) == 1 or len(X) * products.size <= _LOOPED_PRODUCTS:
-            _add_few(
-                X, Y, weights, halflife, totals, moments, products, np.empty(shape)
-            )
+        width, n = products.shape
+        shape = len(X), width + 1
+        if len(X) * products.size <= _LOOPED_PRODUCTS:
+            update = np.empty(shape)
+            _add_looped(X, Y, weights, halflife, totals, moments, products, update)
             return
-        size = len(X) * len(products)
+        size = len(X) * (width + 1)
         if getattr(_SCRATCH, "memory", NO_VALUES).size < size:
             _SCRATCH.memory = np.empty(size)
-        gaps = _SCRATCH.memory[:size].reshape(shape)
-        _centre(X, Y, weights, halflife, totals, moments, products, gaps)
-        n = self.n_features
+        update = _SCRATCH.memory[:size].reshape(shape)
+        _add_to_moments(X, Y, weights, halflife, totals, moments, update)
+        if update[0, _KEPT] < 1.0:
+            products *= update[0, _KEPT]
         # NumPy halves the work for the first product, since it is symmetric.
-        products[:n] += gaps[:, :n].T @ gaps[:, :n]
-        products[n:] += gaps[:, n:].T @ gaps[:, :n]
+        products[:n] += update[:, :n].T @ update[:, :n]
+        products[n:] += update[:, n:width].T @ update[:, :n]
+
+    def begin_adding(self, block: Block, halflife: float) -> tuple["Summary", Floats]:
+        """Check dense rows, at O(features) each, and leave this summary as it is.
+
+        Return a summary with the rows in all but its products, which are still these,
+        and the update that those lack.
+        """
+        X, _, _, Y, weights = block
+        totals, moments, products = self
+        totals = totals.copy()
+        moments = moments.copy()
+        update = np.empty((len(X), len(products) + 1))
+        _add_to_moments(X, Y, weights, halflife, totals, moments, update)
+        return Summary._make((totals, moments, products)), update
 
     def followed_by(self, later: "Summary", halflife: float) -> "Summary":
         """Return the summary of these rows and then those (Chan et al., 1979)."""
-        kept = 0.5 ** (later.rows / halflife)
+        kept = decay(later.rows, halflife)
         weight = kept * self.weight + later.weight
         share = kept * self.weight / (weight or 1.0)
         gap = (self.moments - later.moments)[:SQUARES].sum(axis=0)
@@ -103,7 +117,7 @@ class Summary(NamedTuple):
             between = share * later.weight * gap
             moments[REMAINDER] += share * gap
             moments[SQUARES] += kept * self.moments[SQUARES] + between * gap
-            _settle(moments, weight, halflife)
+            _carry_and_check(moments, weight, halflife)
         products = kept * self.products + later.products
         products += np.outer(between, gap[: self.n_features])
         is_single = self.is_single or later.is_single
@@ -121,6 +135,13 @@ class Summary(NamedTuple):
         mean, _, squares = self.moments[:, self.n_features :]
         return mean, squares / (self.weight or 1.0)
 
+    def lengths(self, is_centred: bool) -> Floats:
+        """Return the weighted norm of each feature, and then of each target."""
+        centred = np.sqrt(self.moments[SQUARES])
+        if is_centred:
+            return centred
+        return np.hypot(centred, sqrt(self.weight) * self.moments[MEAN])
+
     def loss(self, target: int, model: Linear) -> float:
         """Return a model's mean squared residual on all the rows."""
         n = self.n_features
@@ -132,7 +153,7 @@ class Summary(NamedTuple):
 
 
 @kernel
-def _add_few(
+def _add_looped(
     X: Floats,
     Y: Floats,
     weights: Floats,
@@ -140,19 +161,35 @@ def _add_few(
     totals: Out,
     moments: Out,
     products: Out,
-    gaps: Out,
+    update: Out,
 ) -> None:
-    """Do `_add_rows`, and add to the products too."""
-    _add_rows(X, Y, weights, halflife, totals, moments, products, gaps)
-    for i in range(len(X)):
+    """Add rows to the moments and the products, in one call."""
+    _add_rows(X, Y, weights, halflife, totals, moments, update)
+    # Only the first row fades the products. The loop of `apply_update`, which does not
+    # rely on that, takes a quarter longer on a few features.
+    for k in range(len(products)):
+        _blend(products[k], update[0, _KEPT], update[0, k], update[0])
+    for i in range(1, len(X)):
         for k in range(len(products)):
-            _add_multiple(products[k], gaps[i, k], gaps[i])
+            _blend(products[k], 1.0, update[i, k], update[i])
+
+
+@partial(kernel, nogil=False)
+def apply_update(products: Out, update: Out) -> None:
+    """Change the products in one sweep, which cannot fail, and empty the update."""
+    for k in range(len(products)):
+        for i in range(len(update)):
+            _blend(products[k], update[i, _KEPT], update[i, k], update[i])
+    for i in range(len(update)):  # so that it does no harm to apply it again
+        for k in range(len(products)):
+            update[i, k] = 0.0
+        update[i, _KEPT] = 1.0
 
 
 @helper
-def _add_multiple(total: Floats, factor: float, values: Floats) -> None:
+def _blend(total: Floats, kept: float, factor: float, values: Floats) -> None:
     for j in range(total.size):
-        total[j] += factor * values[j]
+        total[j] = kept * total[j] + factor * values[j]
 
 
 @helper
@@ -163,23 +200,22 @@ def _add_rows(
     halflife: float,
     totals: Out,
     moments: Out,
-    products: Out,
-    gaps: Out,
+    update: Out,
 ) -> None:
-    """Take rows into all but the products, to which ``gaps.T @ gaps`` is to be added.
+    """Take rows into all but the products, and fill the `update` for those.
 
     By Welford's method, a row adds the outer product of one vector with itself.
     """
     n_rows, n = X.shape
     total = totals[WEIGHT]
-    growth = unit = 1.0
+    growth = unit = kept = 1.0
     if halflife < inf:
-        growth = 2.0 ** (1.0 / halflife)
-        unit = 0.5 ** (n_rows / halflife)
-        _fade(moments, products, unit)
+        growth = decay(-1.0, halflife)
+        unit = decay(n_rows, halflife)
+        kept = _fade(moments, n, unit)
         total *= unit
     if not total:  # gaps from a real row are exact in a constant column
-        for j in range(len(products)):
+        for j in range(moments.shape[1]):
             moments[MEAN, j] = X[0, j] if j < n else Y[0, j - n]
     for i in range(n_rows):
         unit *= growth
@@ -187,18 +223,19 @@ def _add_rows(
         share = weight / (total + weight)
         root = sqrt(share * total)
         total += weight
+        update[i, _KEPT] = 1.0 if i else kept
         for j in range(n):
-            gaps[i, j] = _add_value(moments, j, X[i, j], share, root)
+            update[i, j] = _add_value(moments, j, X[i, j], share, root)
         for t in range(Y.shape[1]):
-            gaps[i, n + t] = _add_value(moments, n + t, Y[i, t], share, root)
+            update[i, n + t] = _add_value(moments, n + t, Y[i, t], share, root)
     if X.itemsize == 4:
         totals[IS_SINGLE] = 1.0
     totals[ROWS] += n_rows
     totals[WEIGHT] = total
-    _settle(moments, total, halflife)
+    _carry_and_check(moments, total, halflife)
 
 
-_centre = kernel(_add_rows)
+_add_to_moments = kernel(_add_rows)
 
 
 @helper
@@ -213,7 +250,7 @@ def _add_value(
 
 
 @helper
-def _settle(moments: Floats, weight: float, halflife: float) -> None:
+def _carry_and_check(moments: Floats, weight: float, halflife: float) -> None:
     """Move the remainders into the means, and check that all squares are in range."""
     largest = _LARGEST_ROOT / sqrt(weight + TINY)
     is_in_range = True
@@ -222,25 +259,23 @@ def _settle(moments: Floats, weight: float, halflife: float) -> None:
         moments[REMAINDER, j] -= mean - moments[MEAN, j]
         moments[MEAN, j] = mean
         squares = moments[SQUARES, j]
-        is_faint = (squares + mean * mean < SMALLEST_SQUARE) & (mean != 0)
-        # What is being forgotten may well fade away.
-        is_in_range &= (not is_faint) | (halflife < inf)
+        underflows = (squares + mean * mean < SMALLEST_SQUARE) & (mean != 0)
+        # Under a half-life, a column may underflow as it is forgotten.
+        is_in_range &= (not underflows) | (halflife < inf)
         is_in_range &= (squares < inf) & (abs(mean) < largest)
     if not is_in_range:
         raise RangeError
 
 
 @helper
-def _fade(moments: Floats, products: Floats, kept: float) -> None:
-    """Weigh the past less."""
-    width, n = products.shape
+def _fade(moments: Floats, n_features: int, kept: float) -> float:
+    """Weigh the past less; return the share that the features keep."""
     squares = 0.0
-    for j in range(n):
+    for j in range(n_features):
         squares += moments[SQUARES, j]
-    of_features = kept if squares > _FAINTEST else 1.0
-    for k in range(width):
-        moments[SQUARES, k] *= of_features if k < n else kept
+    of_features = kept if squares > _SQUARES_FLOOR else 1.0
+    for k in range(moments.shape[1]):
+        moments[SQUARES, k] *= of_features if k < n_features else kept
         if abs(moments[MEAN, k]) < TINY:  # subnormal numbers are slow
             moments[MEAN, k] = moments[REMAINDER, k] = 0.0
-        for j in range(n):
-            products[k, j] *= of_features
+    return of_features

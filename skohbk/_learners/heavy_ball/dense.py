@@ -9,7 +9,7 @@ An intercept is the coefficient of a column of ones. `sparse` takes the same
 step at O(non-zeros).
 """
 
-from ..._data.block import measure, weight_of
+from ..._data.block import dot_and_norm, weight_of
 from ..._jit import Out, Shared, helper, kernel, vectorised
 from ..._types import SMALLEST_SQUARE, Floats
 from ..residuals import flushed, has_stalled, note, require_no_underflow
@@ -36,7 +36,7 @@ def step(
     for i in range(len(X)):
         a = X[i]
         y = targets[i, target]
-        dot, norm = measure(a, None, x)
+        dot, norm = dot_and_norm(a, None, x)
         prediction = dot + ball.intercept
         if log.size:
             note(log, i, prediction, ball)
@@ -75,7 +75,7 @@ def _adapt(
     """
     relaxation = ball.relaxation
     last = ball.last_step_norm
-    overlap, _ = measure(a, None, v)
+    overlap, _ = dot_and_norm(a, None, v)
     overlap += ball.velocity
     step /= relaxation
     norm = residual / step if step else 0.0

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..._data.block import Block
 from ..._errors import DivergenceError
-from ..._settings import PAPER, Settings
+from ..._settings import Settings
+from ..._switches import PAPER
 from ..._types import ALL, Columns, Floats, Linear
-from ..divergence import SLACK, open_account
+from ..divergence import SLACK, reset_budget
 from ..residuals import window_for
 from ..stepper import Stepper
 from . import dense, resonance, sparse
@@ -38,8 +39,8 @@ class HeavyBall(Stepper):
     def configure(self, settings: Settings) -> None:
         """Take on settings, keeping the momentum."""
         self.settings = settings
-        # Beside other solvers, the reviews notice a step that has gone astray.
-        self._is_watched = settings.beta and settings.solvers == PAPER
+        # Beside other solvers, the reviews notice a step that diverges.
+        self._checks_resonance = settings.beta and settings.solvers == PAPER
         ball = self.state
         beta = 0.0 if settings.beta == "adaptive" else settings.beta
         is_at_zero = not (ball.rows or ball.has_origin)  # a wide table is slow to read
@@ -57,7 +58,7 @@ class HeavyBall(Stepper):
         length = float(np.vdot(motion, motion)) + ball.intercept**2 + ball.velocity**2
         slack = dense.NOISE_LIMIT**2 if ball.is_adaptive else SLACK
         length = length if settings.beta else inf  # only momentum diverges
-        open_account(ball, length, settings.relaxation, slack, self.n_features)
+        reset_budget(ball, length, settings.relaxation, slack, self.n_features)
 
     def _motion(self, columns: Columns) -> Floats:
         """Return a coefficient and its velocity for each of the columns."""
@@ -77,8 +78,8 @@ class HeavyBall(Stepper):
         if is_sparse:
             sparse.step(*block, self.target, ball, self.memory, log)
             return
-        is_watched = self._is_watched and len(X) >= resonance.LEAST_ROWS
-        before = self.copy() if is_watched else None
+        is_checked = self._checks_resonance and len(X) >= resonance.LEAST_ROWS
+        before = self.copy() if is_checked else None
         dense.step(X, Y, weights, self.target, ball, self.memory, log)
         if before:
             self._require_no_resonance(block, before)
@@ -88,8 +89,8 @@ class HeavyBall(Stepper):
         loss_of = partial(resonance.loss, block, self.target)
         loss = loss_of(self.solution(self.target))
         of_zero = loss_of(Linear(np.zeros(self.n_features), 0.0))
-        is_astray = 0 < resonance.BESIDE_ZERO * of_zero < loss
-        if is_astray and resonance.are_serial(block.values):
+        is_far_worse = 0 < resonance.BESIDE_ZERO * of_zero < loss
+        if is_far_worse and resonance.are_serial(block.values):
             has_grown = loss > loss_of(before.solution(self.target))
             before.configure(replace(self.settings, beta=0.0))
             before.learn(block)

@@ -1,4 +1,4 @@
-"""Tell whether momentum has swung the iterate far out, unseen by its residuals.
+"""Tell whether momentum has moved the iterate far off, with small residuals.
 
 If each row resembles the last, as on a delay line, the next row fits however far off
 the iterate is in other directions. Only earlier rows show it, so this needs a block.

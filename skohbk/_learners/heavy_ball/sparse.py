@@ -54,11 +54,11 @@ def step(
 ) -> None:
     """Take a step for each row."""
     ball = shared[0]
-    travel = 1.0 / (1.0 - ball.beta)  # how far a kick carries in the end
+    travel = 1.0 / (1.0 - ball.beta)  # the total effect of one projection
     for i in range(len(targets)):
         a, columns = get_row(values, indices, indptr, i)
         unspent = ball.beta * travel * ball.velocity_unit
-        dot, norm = _measure(a, columns, table, unspent, int(ball.epoch))
+        dot, norm = _dot_and_norm(a, columns, table, unspent, int(ball.epoch))
         prediction = dot + ball.intercept
         if log.size:
             note(log, i, prediction, ball)
@@ -74,16 +74,16 @@ def step(
             if len(table) > CACHED_FEATURES:
                 prefetch_ahead(table, indices, start + k)
             j = column_of(columns, k)
-            kick = length * a[k]
-            table[j, COEF] += travel * kick
-            velocity = _untagged(table[j, VELOCITY], epoch) + per_unit * kick
+            projection = length * a[k]
+            table[j, COEF] += travel * projection
+            velocity = _untagged(table[j, VELOCITY], epoch) + per_unit * projection
             table[j, VELOCITY] = _tagged(velocity + _NOT_SUBNORMAL, epoch)
         move_intercept(ball, ball.beta, length)
     require_no_underflow(ball)
 
 
 @helper
-def _measure(
+def _dot_and_norm(
     a: Floats, columns: Indices | None, table: Floats, unspent: float, epoch: int
 ) -> tuple[float, float]:
     """Return ``a @ x`` and ``a @ a``."""

@@ -2,13 +2,13 @@
 
 from ..._jit import helper
 from ..._types import Floats
-from ..divergence import Account, charge
+from ..divergence import Budget, spend
 from ..residuals import flushed, observe, require_in_range
 
 COEF, VELOCITY = range(2)  # the fields of a feature
 
 
-class BallState(Account):
+class BallState(Budget):
     """The settings, and the intercept."""
 
     beta: float
@@ -37,7 +37,7 @@ def step_length(
     ridge = ball.alpha / weight if ball.alpha else 0.0
     per_norm = 1.0 / (norm + ridge) if norm else 0.0
     residual = y - prediction
-    charge(ball, y, residual, per_norm)
+    spend(ball, y, residual, per_norm)
     observe(ball, a, y, residual)
     return residual * (ball.relaxation * per_norm)
 

@@ -1,15 +1,16 @@
-"""The rows that Huber's loss has not taught for good yet."""
+"""The rows that Huber's loss has not committed yet."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from ..._ages import decay
 from ..._data.block import Block
 from ..._data.checks import as_rows
 from ..._data.rows import Batch, Rows
 from ..._errors import require_intact
-from ..._types import Flags, Floats, Params
+from ..._types import Floats, Mask, Params
 from ..base import checked_array
 
 _MOST_HALFLIVES = 200  # by which a weight is moved, so that it stays in range
@@ -44,15 +45,15 @@ class Held(NamedTuple):
             X = np.vstack(tables)
         return cls(Rows(X), *map(np.concatenate, others))
 
-    def only(self, is_kept: Flags) -> "Held":
+    def only(self, is_kept: Mask) -> "Held":
         """Return some of the rows."""
         rows, *others = self
         return Held(Rows(rows.source[is_kept]), *(one[is_kept] for one in others))
 
-    def youth(self, now: Floats | float, halflife: float) -> Floats:
-        """Return what age has left of each row's weight, at a place in the stream."""
-        ages = (now - self.places) / halflife
-        return 0.5 ** ages.clip(-_MOST_HALFLIVES, _MOST_HALFLIVES)
+    def age_weights(self, now: Floats | float, halflife: float) -> Floats:
+        """Return the share of its weight that each row keeps, at the place `now`."""
+        most = _MOST_HALFLIVES * halflife
+        return decay((now - self.places).clip(-most, most), halflife)
 
     def save(self) -> Params:
         """Return arrays: for sparse rows, those of CSR."""

@@ -1,8 +1,8 @@
 """Huber's loss around a summary, which also knows leverages and error bars.
 
-A row that is alone in its direction fits itself, and so passes as good. In the summary
-it would pull quadratically for ever, while later good rows are clipped. So a row is
-held on until others can speak for it.
+A row that is alone in its direction is fitted exactly, and so cannot be told from a
+good one. In the summary it would keep its full influence for ever, while later good
+rows are clipped. So a row stays held until its leverage is low.
 """
 
 from math import inf
@@ -10,12 +10,13 @@ from typing import Self
 
 import numpy as np
 
+from ..._ages import decay, effective_rows
 from ..._data.block import Block
 from ..._data.checks import Schema
-from ..._types import Flags, Floats
+from ..._types import Floats, Mask
 from ..exact import Exact, Summarising
 from ..exact.error_bars import ErrorBars
-from .clipping import HOLD, PULL, ROWS, UNCLIPPED
+from .clipping import INLIER_WEIGHT, OUTLIER_SUM, ROWS, UNCLIPPED
 from .held import Held
 from .learner import Huber
 
@@ -34,41 +35,45 @@ class SummarisedHuber(Huber[Exact], Summarising):
     @property
     def n_rows(self) -> int:
         """The rows in the summary, and those held."""
-        return self.inner.n_rows + self.rows - self.n_taught
+        return self.inner.n_rows + self.rows - self.n_committed
 
-    def _are_undecided(self, held: Held) -> Flags:
-        weights = held.weights * held.youth(self.rows - 1, self.halflife)
+    def _are_influential(self, held: Held) -> Mask:
+        weights = held.weights * held.age_weights(self.rows - 1, self.halflife)
         block = Block(held.rows.source, None, None, held.targets, weights)
         leverages = self.inner.leverages(block)
-        is_undecided = leverages > _MOST_LEVERAGE
+        is_influential = leverages > _MOST_LEVERAGE
         # Rounding can inflate leverages, but must not fill the memory.
         most = min(int((self.schema.n_features + 1) / _MOST_LEVERAGE), weights.size - 1)
-        if is_undecided.sum() > most:
-            is_undecided[np.argsort(-leverages)[most:]] = False
-        return is_undecided
+        if is_influential.sum() > most:
+            is_influential[np.argsort(-leverages)[most:]] = False
+        return is_influential
 
     def absorb(self, later: Self) -> None:
         """Go on with the rows of another such learner, and hold those that it holds."""
         later = later.copy()
-        self._retract()
-        if later.n_taught and self._parts and self.halflife < inf:
-            self._release()  # so that few rows are taught after younger ones
+        self._end_trial()
+        if later.n_committed and self._parts and self.halflife < inf:
+            self._commit_block()  # so that few rows are learned after younger ones
         self.inner.absorb(later.inner)
         self._parts = self._parts + [
             part._replace(places=part.places + self.rows) for part in later._parts
         ]
-        kept = 0.5 ** (later.block_start / self.halflife)
+        kept = decay(later.block_start, self.halflife)
         self.tallies = kept * self.tallies + later.tallies
+        self.histories = [
+            ours.followed_by(theirs, kept)
+            for ours, theirs in zip(self.histories, later.histories, strict=True)
+        ]
         self.scales = later.scales if later.scales.any() else self.scales
         self.rows += later.rows
-        self.n_taught += later.n_taught
-        self.block_start += later.n_taught
+        self.n_committed += later.n_committed
+        self.block_start += later.n_committed
         if self._room() <= 0:
-            self._release()
+            self._commit_block()
 
     def error_bars(self) -> list[ErrorBars]:
         """Return each target's error bars."""
-        bars = self.settled().error_bars()
+        bars = self.with_all_rows().error_bars()
         tallies = self.tallies if self._trial_tallies is None else self._trial_tallies
         return [self._widened(*pair) for pair in zip(bars, tallies, strict=True)]
 
@@ -80,9 +85,9 @@ class SummarisedHuber(Huber[Exact], Summarising):
         if not tally[UNCLIPPED]:
             return bars._replace(noise=inf) if tally[ROWS] else bars
         unclipped = tally[UNCLIPPED] / tally[ROWS]
-        rows = self.inner.summary.effective_rows(self.settings.halflife)
+        rows = effective_rows(self.inner.n_rows, self.settings.halflife)
         correction = 1 + (1 - bars.freedom / rows) * (1 - unclipped) / unclipped
         known = bars.known.copy()
         if self.settings.fit_intercept:
-            known[-1] += tally[PULL] / tally[HOLD]
+            known[-1] += tally[OUTLIER_SUM] / tally[INLIER_WEIGHT]
         return bars._replace(noise=bars.noise * correction / unclipped, known=known)

@@ -22,6 +22,7 @@ from .state import (
     AVERAGE,
     COEF,
     COUNT,
+    DENSITY,
     JITTER,
     MEAN,
     N_FIELDS,
@@ -64,15 +65,19 @@ def scatter(columns: Indices, table: Floats, memory: Floats) -> None:
 
 
 @helper
-def _standing(
+def _column_weights(
     table: Floats, k: int, columns: Indices | None, terms: RowTerms
 ) -> tuple[float, float, bool]:
     """Return a column's weight, that in the mean row, and whether it is centred."""
     if columns is None:
         return terms.total, terms.total, True
     count = table[COUNT, k]
-    held = table[WEIGHT, k]
-    return held, held * (count > BARELY_SEEN), count >= terms.centred_at
+    column_weight = table[WEIGHT, k]
+    return (
+        column_weight,
+        column_weight * (count > BARELY_SEEN),
+        count >= terms.centred_at,
+    )
 
 
 @vectorised
@@ -96,25 +101,35 @@ def take_in(
         earlier = was_in_mean = terms.earlier_total
         count = terms.number
         if columns is not None:
-            earlier, was_in_mean, _ = _standing(table, k, columns, terms)
+            earlier, was_in_mean, _ = _column_weights(table, k, columns, terms)
             count = table[COUNT, k] + 1.0
             table[COUNT, k] = count
             table[WEIGHT, k] = earlier + terms.weight
-        held, in_mean, is_centred = _standing(table, k, columns, terms)
+        column_weight, in_mean, is_centred = _column_weights(table, k, columns, terms)
         old_mean = table[MEAN, k]
         mean, variance, precision, ratio = _updated(
-            entry, old_mean, table[VARIANCE, k], held, is_centred, terms
+            entry, old_mean, table[VARIANCE, k], column_weight, is_centred, terms
         )
-        # As in normalised AdaGrad: 1 / (variance * sqrt(rows that held the column)).
-        metric = precision * (1.0 / sqrt(max(1.0, terms.rows * terms.per_total * held)))
+        # As in normalised AdaGrad: 1 / (variance * sqrt(rows that have the column)).
+        rows = terms.rows * terms.per_total * column_weight
+        if columns is None:  # its zeros count as absent entries, as in a sparse row
+            is_present = (entry != 0.0) | (not terms.skips_zeros)
+            density = table[DENSITY, k]
+            density += terms.weight * terms.per_total * (is_present - density)
+            table[DENSITY, k] = density
+            precision *= density
+            rows *= density
+        metric = precision * (1.0 / sqrt(max(1.0, rows)))
 
-        # What was learned while the column hardly varied can be absurd at its true
-        # scale. So the past counts only as much as it did towards the column's squares.
+        # What was learned while the column hardly varied can be huge at its true
+        # scale. So it is kept in proportion to the old rows' share of the squares.
         is_outgrown = ratio * (count - 1.0) < terms.outgrown * count
-        kept = ratio * (1.0 - terms.weight * (1.0 / held)) if is_outgrown else 1.0
+        kept = (
+            ratio * (1.0 - terms.weight * (1.0 / column_weight)) if is_outgrown else 1.0
+        )
         coef = table[COEF, k]
         average = table[AVERAGE, k]
-        oldest = max(1.0, terms.horizon * terms.per_total * held)
+        oldest = max(1.0, terms.horizon * terms.per_total * column_weight)
         table[AGE, k] = min(table[AGE, k] * ratio + 1.0, oldest)
         table[COEF, k] = kept * coef
         table[AVERAGE, k] = kept * average
@@ -143,25 +158,27 @@ def _updated(
     entry: float,
     mean: float,
     variance: float,
-    held: float,
+    column_weight: float,
     is_centred: bool,
     terms: RowTerms,
 ) -> tuple[float, float, float, float]:
-    """Do Welford's update of a column whose rows have the weight `held`, with this one.
+    """Do Welford's update of a column, whose `column_weight` includes this row.
 
     Return the mean, the variance, one over the squared scale, which is 0 if the column
     is constant, and the old squared scale as a share of the new.
     """
-    per_held = 1.0 / held
-    share = terms.weight * per_held
+    per_weight = 1.0 / column_weight
+    share = terms.weight * per_weight
     before = variance if is_centred else variance + mean * mean
     gap = entry - mean
     mean += share * gap
     variance += share * ((1.0 - share) * (gap * gap) - variance)
     after = variance if is_centred else variance + mean * mean
 
-    padding = terms.ridge * per_held + terms.common_scale + TINY
-    is_rare = (not is_centred) & (terms.rows * terms.per_total < BARELY_SEEN * per_held)
+    padding = terms.ridge * per_weight + terms.common_scale + TINY
+    is_rare = (not is_centred) & (
+        terms.rows * terms.per_total < BARELY_SEEN * per_weight
+    )
     padding += terms.own_scale * max(0.0, terms.typical_square - after) * is_rare
     precision = 1.0 / (terms.own_scale * after + padding)
     precision *= after > (JITTER * mean) * (JITTER * mean)
@@ -181,7 +198,7 @@ def move(
     """Step along the centred row, in the metric, and bring the average along."""
     coef_sum = average_sum = 0.0
     for k in range(a.size):
-        _, in_mean, is_centred = _standing(table, k, columns, terms)
+        _, in_mean, is_centred = _column_weights(table, k, columns, terms)
         mean = table[MEAN, k]
         change = _scaled(step, metrics[k], a[k] - mean if is_centred else a[k])
         coef = table[COEF, k] + change
@@ -219,7 +236,7 @@ def pull_to_zero(
     """
     norm = damping
     for k in range(a.size):
-        _, in_mean, is_centred = _standing(table, k, columns, terms)
+        _, in_mean, is_centred = _column_weights(table, k, columns, terms)
         mean = table[MEAN, k]
         direction = metrics[k] * (mean if is_centred else a[k])
         norm += direction * mean * (in_mean * terms.per_total)
@@ -227,7 +244,7 @@ def pull_to_zero(
     pull = intercept / norm
     coef_sum = 0.0
     for k in range(a.size):
-        _, in_mean, is_centred = _standing(table, k, columns, terms)
+        _, in_mean, is_centred = _column_weights(table, k, columns, terms)
         mean = table[MEAN, k]
         change = _scaled(pull, metrics[k], mean if is_centred else a[k])
         table[COEF, k] += change
@@ -245,12 +262,12 @@ def penalise(
     table: Floats,
     metrics: Floats,
 ) -> None:
-    """Step down the ridge penalty, of which a column's rows each bear their share."""
+    """Step down the ridge penalty, which is shared out over a column's rows."""
     coef_sum = 0.0
     for k in range(a.size):
-        held, in_mean, _ = _standing(table, k, columns, terms)
+        column_weight, in_mean, _ = _column_weights(table, k, columns, terms)
         step = penalty * metrics[k]
-        change = -step / (held + step) * (table[COEF, k] + table[ORIGIN, k])
+        change = -step / (column_weight + step) * (table[COEF, k] + table[ORIGIN, k])
         table[COEF, k] += change
         coef_sum += change * (in_mean * table[MEAN, k])
     state.coef_sum += coef_sum
@@ -267,7 +284,7 @@ def shrink(
 ) -> None:
     """Keep only a share of the iterate's coefficients for a row."""
     for k in range(a.size):
-        _, in_mean, _ = _standing(table, k, columns, terms)
+        _, in_mean, _ = _column_weights(table, k, columns, terms)
         state.coef_sum -= (1.0 - kept) * table[COEF, k] * (in_mean * table[MEAN, k])
         table[COEF, k] *= kept
 

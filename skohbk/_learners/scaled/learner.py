@@ -1,10 +1,11 @@
 """The learner that takes the scaled step."""
 
-from math import inf, log
+from math import inf
 from typing import Self
 
 import numpy as np
 
+from ..._ages import decay, mean_age
 from ..._data.block import Block
 from ..._settings import Settings
 from ..._types import ALL, Columns, Floats, Indices, Linear, Moments
@@ -15,6 +16,7 @@ from .state import (
     AGE,
     AVERAGE,
     COUNT,
+    DENSITY,
     FIRST_ROWS,
     MEAN,
     N_FIELDS,
@@ -23,7 +25,7 @@ from .state import (
     WEIGHT,
     ScaledState,
 )
-from .step import LARGEST_UNIT, NOISELESS, noise_share, published, step
+from .step import LARGEST_UNIT, NOISELESS, estimate, noise_share, step
 
 # Of their spread. Targets in random order change by 1.4 of it from row to row.
 _ORDERED_CHANGE = 0.3
@@ -73,9 +75,13 @@ class Scaled(Stepper):
         self.table[used, VARIANCE] = np.maximum(variance, 0.0)
         self.table[used, WEIGHT] = moments.weight * density
         self.table[used, AGE] = moments.rows * density
-        self.table[used, COUNT] = moments.rows * density
+        if self.is_sparse:
+            self.table[used, COUNT] = moments.rows * density
+        else:
+            self.table[used, DENSITY] = 1.0
         self.state.rows = moments.rows
         self.state.weight = moments.weight
+        self.state.given_weight = moments.weight
         self.state.mean_weight = moments.weight / moments.rows
         self.state.used = used.size
         self.state.length = density.sum()
@@ -115,8 +121,8 @@ class Scaled(Stepper):
         state.memory = inf if settings.solvers.may_average else 0.0
         state.growth = 1.0
         if settings.halflife:
-            state.memory = 2 * settings.halflife / log(2)  # twice the rows' mean age
-            state.growth = 2 ** (1 / settings.halflife)
+            state.memory = 2 * mean_age(settings.halflife)
+            state.growth = decay(-1.0, settings.halflife)
 
     def _step(self, block: Block, log: Floats) -> None:
         if self.is_sparse:  # its columns no longer have the same weight
@@ -159,23 +165,22 @@ class Scaled(Stepper):
         super().take_over(narrow, columns)
         self.state.constant_column = columns[int(narrow.state.constant_column)]
 
-    @property
     def is_averaging(self) -> bool:
-        """Whether its solution is the average, and not the iterate."""
-        return published(self.state)[0] == AVERAGE
+        """Tell whether its solution is the average, and not the iterate."""
+        return estimate(self.state)[0] == AVERAGE
 
-    def is_misled(self) -> bool:
+    def has_harmful_order(self) -> bool:
         """Tell whether noisy targets have followed each other closely."""
         state = self.state
         is_close = state.total_change < _ORDERED_CHANGE * state.total_spread
-        return is_close and state.rows > 4 * FIRST_ROWS and self.is_averaging
+        return is_close and state.rows > 4 * FIRST_ROWS and self.is_averaging()
 
     def solution(self, target: int, columns: Columns = ALL) -> Linear:
         """Return the average, or the iterate if that fits the rows better."""
         state = self.state
-        field, trust, intercept = published(state)
+        field, shrinkage, intercept = estimate(state)
         table = self.table[columns]
-        coef = trust * table[:, field]
+        coef = shrinkage * table[:, field]
         if state.has_origin:
             coef += table[:, ORIGIN]
         if state.constant_value:

@@ -9,6 +9,8 @@ from ..residuals import Progress
 # iterates in its AVERAGE. COEF and AVERAGE are differences from the ORIGIN.
 COEF, AVERAGE, MEAN, VARIANCE, WEIGHT, AGE, COUNT, ORIGIN = range(8)
 N_FIELDS = 8
+# Dense rows use COUNT's place for the weighted share of entries that are not zero.
+DENSITY = COUNT
 
 JITTER = 1e-10  # a column that varies by less than this of its mean is constant
 FIRST_ROWS = 16  # the fewest that say much about a mean or a spread
@@ -23,6 +25,7 @@ class ScaledState(Progress):
     is_scaling: float
     memory: float  # rows: infinite for an average, and 0 to go by the columns in use
     growth: float  # of the weights from row to row, by the half-life
+    is_format_4: float  # only while a migration repeats that release's answers
 
     has_origin: float
     origin_intercept: float
@@ -37,6 +40,9 @@ class ScaledState(Progress):
     unit: float  # what the latest row's weight was multiplied by
     weight: float  # in all, so multiplied
     mean_weight: float  # as given
+    given_weight: (
+        float  # in all, lowered by the half-life alone: what alpha is set against
+    )
     target_mean: float
     mean_difference: float  # from the origin's predictions: this is what is learned
     widest: float  # the furthest that a difference has been from that mean
@@ -44,7 +50,7 @@ class ScaledState(Progress):
     # Sums over the columns of weight * mean * coefficient, kept at O(non-zeros).
     coef_sum: float
     average_sum: float
-    level: float  # how far above the mean measurement the iterate passes
+    level: float  # how far above the mean row the iterate passes
 
     spread: float  # these two are recent means, like `error`
     average_error: float
@@ -65,10 +71,11 @@ class RowTerms(NamedTuple):
     per_total: float
     number: float  # of this row, from 1
     centred_at: float  # the count of a sparse column that is centred
-    outgrown: float  # a column whose past has less than this share of its squares
+    outgrown: float  # a coefficient shrinks if old rows have less of its squares
     rows: float  # that the steps remember: they shrink with this
     horizon: float  # the most rows that an average may span
     ridge: float
     own_scale: float  # 1 if the steps scale the columns, and else 0
+    skips_zeros: bool  # whether a dense row's zeros count as absent entries
     common_scale: float
     typical_square: float

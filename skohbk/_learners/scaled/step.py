@@ -1,11 +1,58 @@
 """The scaled step: damped Kaczmarz projections on centred and scaled rows, averaged.
 
 It tends to least squares, or to ridge, in O(n_features) memory and O(non-zeros) a row.
-Least squares passes through the mean measurement, and so do both the iterate and its
-average. That keeps an intercept from absorbing the trend of ordered rows.
+For a row ``a`` with target ``y``, first update the running means and variances. Then,
+elementwise over the row's columns::
 
-All forgetting is growing weights: each row weighs a little more than the last.
-`columns` has the loops over a row's entries.
+    c = a - mean(a)
+    m = 1 / (s2 * sqrt(n))                      the metric, as in normalised AdaGrad
+    r = y - mean(y) - c @ x                     the residual
+    d = 2 * noise * sqrt(mean of c @ (c / s2))  the damping
+    g = relaxation / (c @ (m * c) + d / w)
+    x = x / (1 + g * m * alpha / W) + g * r * m * c
+    average = average + 2 / (age + 1) * (x - average)
+
+Here ``s2`` is a column's variance plus ``alpha / W``, ``n`` counts the rows that have
+the column, and ``W`` is their weight. ``w`` is the row's weight over the mean weight.
+``noise``, in [0, 1], is the recent residual over the targets' recent variation, so a
+step is a whole projection if there is no noise. A zero counts as an absent entry, and a
+sparse column is centred only while every row has had it.
+
+The solution is the average, or the iterate while that fits the rows almost exactly. Its
+intercept makes it pass through the mean row, as least squares does. All forgetting
+comes from making each row weigh a little more than the last.
+
+Each safeguard prevents a failure that has been seen:
+
+==========================  ===========================================================
+Safeguard                   Without it
+==========================  ===========================================================
+The intercept follows from  It absorbs the trend of ordered rows.
+the mean row
+A column that varies by     It is scaled up, and gets a huge coefficient.
+rounding is constant
+A rare column gets at       Its first values may be small by chance, and then it gets a
+least the typical scale     huge coefficient.
+A coefficient shrinks when  What was learned while the column hardly varied gives huge
+its column's scale jumps    predictions at its true scale.
+The iterate shrinks if it   A large residual goes into columns that are near zero, and
+predicts far out of range   returns larger when they grow, as on a delay line.
+Uncentred rows have a       The effects of sorted categories are learned against an
+level, which decays to 0    intercept that drifts.
+A row's length is capped    One long row damps the steps of all the others.
+in the mean length
+Weights grow fast without   The mean row still holds an old signal, or the errors of
+noise, or after a jump      early iterates, and convergence stalls.
+An average far worse than   One early outlier spoils it for the rest of the stream.
+a constant is forgotten
+The average shrinks by its  On short or hard streams, it predicts worse than a constant.
+record of predictions
+A constant column stands    With ``fit_intercept=False``, centring would remove it, and
+for a missing intercept     the offset would be lost.
+==========================  ===========================================================
+
+With neither an intercept nor such a column, `pull_to_zero` adds a projection on "the
+intercept is zero". `columns` has the loops over a row's entries.
 """
 
 from math import inf, sqrt
@@ -13,8 +60,8 @@ from math import inf, sqrt
 from ..._data.block import (
     CACHED_FEATURES,
     column_of,
+    dot_and_norm,
     get_row,
-    measure,
     prefetch_ahead,
     weight_of,
 )
@@ -45,16 +92,14 @@ from .state import (
 )
 
 LARGEST_UNIT = 2.0**256  # beyond this, all weights must be divided by it
-NOISELESS = 0.03  # below this share of noise, the iterate may be published
+NOISELESS = 0.03  # below this share of noise, the iterate may be the solution
 _DAMPING = 2.0  # 1 to 4 score much alike
 _STALE = 10.0  # an average this many times worse than a constant is forgotten
 _OVERSHOOT = 1.5  # a prediction this far outside the targets' range shrinks the iterate
-# Uncentred rows need a free level to step along. It leaks back to the mean measurement,
-# or the levels of a sorted category would be learned against a drifting intercept.
-_LEAK = 0.25
-_OUTGROWN = 0.45  # times the squared share of noise: without any, nothing is absurd
+_LEAK = 0.25  # how fast the level of uncentred rows decays, as a share of a step
+_OUTGROWN = 0.45  # times the squared share of noise: exact rows need no shrinking
 ROWS_PER_COLUMN = 8.0  # the memory of steps that are not averaged
-_JUMP_SWEEPS = 40.0  # of a row per column: enough to find the next signal
+_JUMP_SWEEPS = 40.0  # rows per column after a jump: enough to find the next signal
 
 
 @kernel
@@ -87,11 +132,11 @@ def step(
             gather(a, columns, state, memory, table)
         at_origin = state.origin_intercept
         if state.has_origin:
-            at_origin += measure(a, None, table[ORIGIN])[0]
+            at_origin += dot_and_norm(a, None, table[ORIGIN])[0]
         if log.size:
             note(log, i, at_origin + _predict(a, columns, state, table), state)
         if not state.fits_intercept:
-            at_origin += _mind_constant(a, columns, state, table, origin)
+            at_origin += _track_constant(a, columns, state, table, origin)
         y = targets[i, target]
         terms = _row_terms(a.size, weight_of(weights, i), state)
         _learn_row(a, columns, y, at_origin, terms, state, table, metrics)
@@ -116,7 +161,7 @@ def _learn_row(
     table: Floats,
     metrics: Floats,
 ) -> None:
-    # Take the row into the moments, and measure it.
+    # Take the row into the moments, and find its products and lengths.
     dot, average_dot, raw_norm, length, norm, n_centred = take_in(
         a, columns, terms, state, table, metrics
     )
@@ -124,16 +169,15 @@ def _learn_row(
     _take_in_target(y, y - at_origin, terms, state)
     _take_in_length(a.size, raw_norm, length, state)
 
-    # A wild residual would be dumped into quiet columns, and return larger when they
-    # wake, as on a long delay line that starts in silence.
-    swing = abs(dot - state.coef_sum * terms.per_total)
-    if swing > _OVERSHOOT * state.widest:
-        dot *= state.widest / swing
-        shrink(a, columns, state.widest / swing, terms, state, table)
+    # Shrink an iterate that predicts far outside the targets' range.
+    deviation = abs(dot - state.coef_sum * terms.per_total)
+    if deviation > _OVERSHOOT * state.widest:
+        dot *= state.widest / deviation
+        shrink(a, columns, state.widest / deviation, terms, state, table)
 
-    # See how the iterate and the average do.
-    anchor = state.mean_difference - state.coef_sum * terms.per_total
-    residual = y - at_origin - anchor - dot - state.level
+    # Record the errors of the iterate and of the average.
+    intercept = state.mean_difference - state.coef_sum * terms.per_total
+    residual = y - at_origin - intercept - dot - state.level
     kept = _keep_records(a, y, y - at_origin, residual, average_dot, terms, state)
     if kept < 1.0:
         for k in range(a.size):
@@ -147,15 +191,17 @@ def _learn_row(
     damping = _DAMPING * noise_share(state) * sqrt(state.length)
     norm += of_level + damping / terms.relative_weight
     gain = state.relaxation / norm
-    length = gain * residual
-    state.level += (length - _LEAK * gain * state.level) * of_level
+    multiple = gain * residual
+    state.level += (multiple - _LEAK * gain * state.level) * of_level
     if n_centred == state.used:  # the mean measurement then fixes the level
         state.level = 0.0
     if not has_intercept(state):
-        pull_to_zero(a, columns, anchor, length, norm, terms, state, table, metrics)
+        pull_to_zero(
+            a, columns, intercept, multiple, norm, terms, state, table, metrics
+        )
     if state.alpha:
         penalise(a, columns, gain * terms.ridge, terms, state, table, metrics)
-    move(a, columns, length, terms, state, table, metrics)
+    move(a, columns, multiple, terms, state, table, metrics)
 
 
 @helper
@@ -164,9 +210,8 @@ def _row_terms(size: int, given_weight: float, state: ScaledState) -> RowTerms:
     columns = max(state.used, 1.0)
     horizon = state.memory or ROWS_PER_COLUMN * columns
     growth = state.growth if state.memory else 1.0 + 2.0 / horizon
-    # Rows without noise need no past, which may hold an old signal: it leaves the mean
-    # measurement as fast as steps can follow. A jump may have been one outlier, so
-    # nothing is dropped at once.
+    # Without noise, earlier rows are not needed and may hold an old signal. So they are
+    # forgotten as fast as the steps converge: but a jump may be just one outlier.
     sweep = max(columns, FIRST_ROWS)
     has_jumped = state.jumped_at > max(0.0, count - _JUMP_SWEEPS * sweep)
     if has_jumped or _is_converging(state):
@@ -174,6 +219,13 @@ def _row_terms(size: int, given_weight: float, state: ScaledState) -> RowTerms:
     state.unit *= growth
     state.mean_weight += (given_weight - state.mean_weight) / min(count, horizon)
     weight = given_weight * state.unit
+    state.given_weight = state.given_weight / state.growth + given_weight
+    # Only a half-life may strengthen the penalty, however fast the weights grow.
+    ridge_unit = (state.weight + weight) / state.given_weight
+    skips_zeros = state.is_scaling != 0.0
+    if state.is_format_4:
+        ridge_unit = state.unit
+        skips_zeros = False
     # Two sparse rows that share a column at nearly the same value would give it a tiny
     # variance, and a huge coefficient. Only rows with the same columns need not wait.
     first_centred = BARELY_SEEN if size == columns else FIRST_ROWS
@@ -189,15 +241,16 @@ def _row_terms(size: int, given_weight: float, state: ScaledState) -> RowTerms:
         outgrown=_OUTGROWN * noise_share(state) ** 2,
         rows=min(count - state.jumped_at, horizon),
         horizon=horizon,
-        ridge=state.alpha * state.unit,
+        ridge=state.alpha * ridge_unit,
         own_scale=state.is_scaling,
+        skips_zeros=skips_zeros,
         common_scale=state.common_scale,
         typical_square=state.typical_square,
     )
 
 
 @helper
-def _mind_constant(
+def _track_constant(
     a: Floats,
     columns: Indices | None,
     state: ScaledState,
@@ -215,8 +268,8 @@ def _mind_constant(
         return 0.0
     added = 0.0
     if state.constant_value and state.rows >= FIRST_ROWS:
-        # It was no chance, so the column keeps the intercept as its coefficient.
-        _, _, intercept = published(state)
+        # It was constant for long, so it keeps the intercept as its coefficient.
+        _, _, intercept = estimate(state)
         origin[int(state.constant_column)] += intercept / state.constant_value
         state.has_origin = 1.0
         state.mean_difference -= intercept
@@ -309,9 +362,9 @@ def _keep_records(
 def _predict(
     a: Floats, columns: Indices | None, state: ScaledState, table: Floats
 ) -> float:
-    field, trust, intercept = published(state)
-    dot, _ = measure(a, None, table[field])
-    return trust * dot + intercept * _share_of_intercept(a, columns, state)
+    field, shrinkage, intercept = estimate(state)
+    dot, _ = dot_and_norm(a, None, table[field])
+    return shrinkage * dot + intercept * _share_of_intercept(a, columns, state)
 
 
 @helper
@@ -336,15 +389,15 @@ def _is_converging(state: ScaledState) -> bool:
 
 
 @helper
-def published(state: ScaledState) -> tuple[int, float, float]:
-    """Return the field that is published, a factor for it, and the intercept."""
+def estimate(state: ScaledState) -> tuple[int, float, float]:
+    """Return the solution: the field that holds it, its factor, and the intercept."""
     per_total = 1.0 / state.weight if state.weight else 0.0
     if _is_converging(state) or not state.memory:
         intercept = state.mean_difference + state.level - state.coef_sum * per_total
         return COEF, 1.0, intercept if has_intercept(state) else 0.0
-    trust = 1.0
+    shrinkage = 1.0
     if state.prediction_squares:
-        # Shrink the average just far enough that it would not have lost to a constant.
-        trust = min(1.0, max(0.0, 2.0 * state.agreement / state.prediction_squares))
-    intercept = state.mean_difference - trust * state.average_sum * per_total
-    return AVERAGE, trust, intercept if has_intercept(state) else 0.0
+        # Shrink the average just far enough that a constant would not have beaten it.
+        shrinkage = min(1.0, max(0.0, 2.0 * state.agreement / state.prediction_squares))
+    intercept = state.mean_difference - shrinkage * state.average_sum * per_total
+    return AVERAGE, shrinkage, intercept if has_intercept(state) else 0.0

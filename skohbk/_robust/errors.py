@@ -1,0 +1,288 @@
+"""RobustErrors: parameters, calls and results."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, MetaEstimatorMixin
+
+from .. import _saving
+from .._copying import shallow_copy
+from .._data.checks import Schema, as_batch
+from .._data.rows import Batch
+from .._errors import ReadingError, not_fitted
+from .._estimator import fitted_model, turn_to_write
+from .._inference import Estimates, as_table, parameter_names, warn_of_unidentified
+from .._learners.base import Undo
+from .._parameters import is_count
+from .._pipeline import feature_names, flattened
+from .._regressor import OHBKRegressor
+from .._types import Estimator, Floats, Params, Table
+from .._undoing import all_or_nothing
+from .reading import Checksums, Fit
+from .sums import Clusters, Windows, cluster_labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class RobustErrors(MetaEstimatorMixin, BaseEstimator):
+    """Standard errors for unequal, clustered or serially correlated noise.
+
+    They need the final residuals, so this reads a fitted model's rows a second time.
+    The errors are clustered if the rows come with `groups`, Newey and West's if there
+    are `lags`, and otherwise White's HC1. All three equal those of statsmodels, with
+    its small-sample corrections and t-tests.
+
+    The model is left as it is. The results describe it as it was at the first batch.
+
+    Parameters
+    ----------
+    model : OHBKRegressor, or a pipeline or search that ends in one
+        It must be fitted and have a summary, with no penalty, half-life or Huber's
+        loss.
+    lags : int, default=0
+        How many rows apart the noise may be correlated. The rows must then be read in
+        time order. Those of weight zero do not count.
+
+    Attributes
+    ----------
+    covariance_ : ndarray of shape (n_rows, n_rows) or (n_targets, n_rows, n_rows)
+        Of the parameters, in the order of the rows of `coef_table`. One that the rows
+        do not identify has an infinite variance, and NaN for its covariances.
+
+    Examples
+    --------
+    >>> from skohbk import OHBKRegressor, RobustErrors
+    >>> X, y = [[0], [1], [2], [3], [4], [5]], [0, 1, 1, 4, 2, 8]
+    >>> model = OHBKRegressor().fit(X, y)
+    >>> errors = RobustErrors(model).fit(X, y, groups=list("aabbcc"))
+    >>> errors.coef_table()["std_error"].round(2).to_dict()
+    {'x0': 0.19, 'intercept': 0.74}
+    """
+
+    _fit: Fit | None = None
+    _schema: Schema
+    _names: list[str]  # of the parameters
+    _checksums: Checksums
+    _windows: list[Windows]  # by target
+    _clusters: Clusters | None  # in place of those, if there are groups
+
+    def __init__(self, model: Estimator, lags: int = 0) -> None:
+        self.model = model
+        self.lags = lags
+
+    def fit(
+        self,
+        X: Table,
+        y: Table,
+        sample_weight: ArrayLike | None = None,
+        groups: Table = None,
+    ) -> Self:
+        """Start afresh, and read all of the model's rows at once.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            As in `partial_fit`.
+
+        Returns
+        -------
+        self : RobustErrors
+            Ready for `coef_table`.
+        """
+        with turn_to_write(self):
+            fresh = shallow_copy(self, _fit=None)
+            fresh.partial_fit(X, y, sample_weight, groups)._completed_fit()
+            self.__dict__ = fresh.__dict__
+        return self
+
+    def partial_fit(
+        self,
+        X: Table,
+        y: Table,
+        sample_weight: ArrayLike | None = None,
+        groups: Table = None,
+    ) -> Self:
+        """Read some more of the model's rows. The batches may be cut anywhere.
+
+        Parameters
+        ----------
+        X : array-like, data frame or sparse matrix
+            Rows that the model has learned, in the form in which it took them.
+        y : array-like of shape (n_samples,) or (n_samples, n_targets)
+            Their targets.
+        sample_weight : array-like of shape (n_samples,), optional
+            The weights with which it learned them.
+        groups : array-like of shape (n_samples,), optional
+            The cluster of each row, as any hashable label but a missing value. A
+            cluster's rows may come in any order and any batches.
+
+        Returns
+        -------
+        self : RobustErrors
+            The updated object.
+        """
+        with turn_to_write(self):
+            undos: list[Undo] = [partial(setattr, self, "__dict__", vars(self).copy())]
+            all_or_nothing(undos, self._read, X, y, sample_weight, groups, undos)
+        return self
+
+    def _check_parameters(self, regressor: Estimator, has_groups: bool) -> None:
+        if not isinstance(regressor, OHBKRegressor):
+            raise ValueError(
+                "The 'model' parameter of RobustErrors must be an OHBKRegressor, or a "
+                f"pipeline or fitted search that ends in one. Got {regressor!r}."
+            )
+        if not is_count(self.lags, 0):
+            raise ValueError(
+                "The 'lags' parameter of RobustErrors must be an int >= 0. Got "
+                f"{self.lags!r} instead."
+            )
+        if has_groups and self.lags:
+            raise ValueError("groups cannot be combined with lags. Use one of them.")
+        if self._fit and has_groups != (self._clusters is not None):
+            raise ValueError("groups must be passed with every batch, or with none.")
+        if self._fit and self.lags != len(self._windows[0].latest):
+            raise ValueError("lags has changed since the first batch. Call fit.")
+
+    def _read(
+        self, X: Table, y: Table, sample_weight: Table, groups: Table, undos: list[Undo]
+    ) -> None:
+        front, regressor = flattened(self.model)
+        self._check_parameters(regressor, groups is not None)
+        fit = self._fit or self._start(front, regressor, groups is not None)
+        for step in front:
+            X = step.transform(X)
+        batch, schema = as_batch(X, y, sample_weight)
+        self._schema.check_features(regressor, X, batch.rows)
+        self._schema.check_targets("the model", schema)
+        rows = self._checksums.rows + batch.n_counted
+        if rows > fit.rows:
+            fit.require_own(Checksums(rows))
+        with batch.naming_bad_values():
+            self._add(fit, batch, groups, undos)
+
+    def _start(
+        self, front: list[Estimator], regressor: Estimator, has_groups: bool
+    ) -> Fit:
+        model = fitted_model(regressor)
+        fit = Fit.of(model)
+        if self.lags >= max(1, fit.rows):
+            raise ValueError(
+                f"lags must be fewer than the model's {fit.rows} rows, got {self.lags}."
+            )
+        names = feature_names(front, regressor)
+        shape = model.schema.n_targets, fit.root.shape[1]
+        self._schema = model.schema
+        self._names = parameter_names(model.schema, model.settings.fit_intercept, names)
+        self._checksums = Checksums()
+        self._windows = [Windows.empty(shape[1], self.lags)] * shape[0]
+        self._clusters = Clusters([], np.zeros((0, *shape))) if has_groups else None
+        self._fit = fit
+        return fit
+
+    def _add(self, fit: Fit, batch: Batch, groups: Table, undos: list[Undo]) -> None:
+        counted = batch.counted_rows()
+        if self._clusters:
+            labels = cluster_labels(groups, batch.rows.n_rows, counted)
+            places = self._clusters.places_of(labels, undos)
+        done = 0
+        for block in batch.blocks(counted, dense=True):
+            scores, self._checksums = fit.scores(block, self._checksums)
+            if self._clusters:
+                self._clusters.add(places[done : done + len(scores)], scores)
+            else:
+                self._windows = [
+                    one.added(scores[:, target])
+                    for target, one in enumerate(self._windows)
+                ]
+            done += len(scores)
+
+    def _completed_fit(self) -> Fit:
+        if self._fit is None:
+            raise not_fitted(self)
+        self._fit.require_own(self._checksums)
+        if self._clusters and len(self._clusters.places) < 2:
+            raise ReadingError(
+                "Clustered errors need at least two groups, but got one."
+            )
+        return self._fit
+
+    def _covariances(self) -> tuple[Fit, list[Floats], int]:
+        """Return the fit, each target's covariance, and the degrees of freedom."""
+        fit = self._completed_fit()
+        freedom = fit.rows - fit.rank
+        # The small-sample corrections are Stata's, as in statsmodels.
+        factor = fit.rows / max(1, freedom)
+        if self._clusters:
+            count = len(self._clusters.places)
+            factor *= count / (count - 1) * (fit.rows - 1) / fit.rows
+            freedom = count - 1
+            middles = [one.T @ one for one in self._clusters.totals().swapaxes(0, 1)]
+        else:
+            middles = [one.middle() for one in self._windows]
+        shown = slice(len(self._names))
+        covariances = [
+            fit.covariance(target, factor * middle)[shown, shown]
+            for target, middle in enumerate(middles)
+        ]
+        return fit, covariances, freedom
+
+    @property
+    def covariance_(self) -> Floats:
+        """The covariance of the parameters."""
+        with turn_to_write(self):
+            _, covariances, _ = self._covariances()
+        return np.array(covariances) if self._schema.target_shape else covariances[0]
+
+    def coef_table(self, confidence: float = 0.95) -> "pd.DataFrame":
+        """Return each coefficient with its robust error, p-value and interval.
+
+        Parameters
+        ----------
+        confidence : float in (0, 1), default=0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        table : DataFrame
+            As from `OHBKRegressor.coef_table`.
+        """
+        with turn_to_write(self):
+            fit, covariances, freedom = self._covariances()
+        estimates = [
+            Estimates(values, np.sqrt(covariance.diagonal()), freedom)
+            for values, covariance in zip(fit.estimates, covariances, strict=True)
+        ]
+        table = as_table(estimates, self._names, self._schema, confidence)
+        warn_of_unidentified(self._names, fit.is_identified)
+        return table
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fit is not None
+
+    def __sklearn_clone__(self) -> Self:
+        return type(self)(self.model, self.lags)  # a clone of the model is not fitted
+
+    def __getstate__(self) -> Params:
+        with turn_to_write(self):
+            saved = _saving.stamped(super().__getstate__())
+            if self._fit:
+                for name in ("_fit", "_schema", "_checksums"):
+                    saved[name] = saved[name]._asdict()
+                saved["_windows"] = [one._asdict() for one in self._windows]
+                saved["_clusters"] = self._clusters and self._clusters.save()
+        return saved
+
+    def __setstate__(self, saved: Params) -> None:
+        attributes = _saving.upgraded(saved, _saving.unchanged)
+        super().__setstate__(attributes)
+        if attributes.get("_fit"):
+            self._fit = Fit(**attributes["_fit"])
+            self._schema = Schema(**attributes["_schema"])
+            self._checksums = Checksums(**attributes["_checksums"])
+            self._windows = [Windows(**one) for one in attributes["_windows"]]
+            clusters = attributes["_clusters"]
+            self._clusters = clusters and Clusters(**clusters)

@@ -1,0 +1,62 @@
+"""Bring models of format 4 to the current one. They keep their predictions."""
+
+import numpy as np
+
+from .._ages import effective_rows
+from .._learners.base import checked_array
+from .._learners.huber import Huber
+from .._learners.huber.scale_history import ScaleHistory
+from .._learners.scaled.state import DENSITY, N_FIELDS
+from .._types import Params
+from . import model
+
+
+def upgraded(saved: Params) -> Params:
+    """Return a saved model in the current format."""
+    current = _converted(saved)
+    learners = (lineup["learners"].get("scaled") for lineup in saved["lineups"])
+    if saved["exact"] or not any(one and one.get("held") for one in learners):
+        return current
+    # Huber's loss fits its held rows anew, and the scaled step has changed since.
+    old = model.load(current)
+    for lineup in old.lineups:
+        assert isinstance(lineup.last, Huber)
+        lineup.last.inner.state.is_format_4 = True
+    pinned = dict(enumerate(old.answers())) | dict(old.pinned)
+    return current | {"pinned": model.save_pinned(pinned)}
+
+
+def _converted(saved: Params) -> Params:
+    lineups = []
+    for lineup in saved["lineups"]:
+        learners = {
+            solver: learner and _learner(learner, solver, saved)
+            for solver, learner in lineup["learners"].items()
+        }
+        lineups.append(lineup | {"learners": learners})
+    exact = saved["exact"] and _learner(saved["exact"], "exact", saved)
+    return saved | {"lineups": lineups, "exact": exact}
+
+
+def _learner(saved: Params, solver: str, whole: Params) -> Params:
+    if "inner" in saved:  # Huber's loss, which had no cap on the scale of its held rows
+        histories = [ScaleHistory()._asdict() for _ in saved["scales"]]
+        inner = _learner(saved["inner"], solver, whole)
+        return saved | {"inner": inner, "histories": histories}
+    if solver == "scaled":
+        return _scaled(saved, whole)
+    return saved | {"residual_norms": None} if solver == "exact" else saved
+
+
+def _scaled(saved: Params, whole: Params) -> Params:
+    state = saved["state"]
+    rows = effective_rows(state["rows"], whole["settings"]["halflife"])
+    saved = saved | {"state": state | {"given_weight": rows * state["mean_weight"]}}
+    if saved["is_sparse"]:
+        return saved
+    # Dense columns were all taken to have no zeros.
+    table = np.zeros((whole["schema"]["n_features"], N_FIELDS))
+    features = saved["features"]
+    table[features] = checked_array(saved, "table", (features.size, N_FIELDS))
+    table[:, DENSITY] = 1.0
+    return saved | {"features": np.arange(len(table)), "table": table}

@@ -192,11 +192,11 @@ def sharing_learners(models: Sequence[Model]) -> list[Model]:
     team = []
     for model in models:
         kind = replace(model.settings, beta=0.0), model.summariser is None
-        copies = {learner: learner for learner in model.learners}
+        in_team = {learner: learner for learner in model.learners}
         for target, lineup in enumerate(model.lineups):
             for solver, learner in lineup.without("ohbk").learners.items():
                 role = kind, solver, None if solver == "exact" else target
-                copies[learner] = shared.setdefault(role, learner)
-        lineups = [lineup.mapped(copies.__getitem__) for lineup in model.lineups]
+                in_team[learner] = shared.setdefault(role, learner)
+        lineups = [lineup.mapped(in_team.__getitem__) for lineup in model.lineups]
         team.append(model.replaced(lineups=lineups))
     return team

@@ -169,8 +169,8 @@ def without_summary(lineups: list[Lineup], error: ValueError) -> list[Lineup]:
 class _Assessment(NamedTuple):
     """What a review has found of the paper's step."""
 
-    is_converging: bool  # it is converging
-    must_stall: bool  # the columns' scales say that it cannot go on doing so
+    is_converging: bool
+    must_stall: bool  # the columns' scales say that it cannot converge
 
 
 def reviewed(

@@ -4,7 +4,7 @@ import os
 import warnings
 from functools import partial
 from threading import RLock
-from typing import Any, Self
+from typing import Self
 from weakref import finalize
 
 import numpy as np
@@ -195,9 +195,9 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         with turn_to_write(self):
             few = self._learn_few(X, y, sample_weight, True)
             if few is not None:
-                return per_target(few, fitted_model(self)).T
+                return fitted_model(self).schema.per_target(few).T
             out = self._learn(X, y, sample_weight, predict=True)
-            return by_row(out, fitted_model(self))
+            return fitted_model(self).schema.by_row(out)
 
     def _learn_few(
         self, X: Table, y: Table, sample_weight: Table, predict: bool
@@ -263,16 +263,18 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
             values, _, _ = arrays
             out = model.predict_few(values)
             if out is not None:
-                return by_row(out, model)
+                return model.schema.by_row(out)
         rows = checks.as_rows(X)
         model.schema.check_features(self, X, rows)
-        return by_row(model.predict(rows), model)
+        return model.schema.by_row(model.predict(rows))
 
     @property
     def coef_(self) -> Floats:
         """A copy of the coefficients."""
         model = fitted_model(self)
-        return per_target([one.linear.coef.copy() for one in model.answers()], model)
+        return model.schema.per_target(
+            [one.linear.coef.copy() for one in model.answers()]
+        )
 
     @coef_.setter
     def coef_(self, coef: ArrayLike) -> None:
@@ -284,7 +286,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """The intercept."""
         model = fitted_model(self)
         intercepts = [np.float64(one.linear.intercept) for one in model.answers()]
-        return per_target(intercepts, model)
+        return model.schema.per_target(intercepts)
 
     @intercept_.setter
     def intercept_(self, intercept: ArrayLike) -> None:
@@ -396,16 +398,6 @@ def checkpoint_of(
         with model.lock:
             undos += model.checkpoint(indices, n_rows)
     return undos
-
-
-def per_target(values: list[Any], model: Model) -> Any:
-    """Return the one value if y was one-dimensional, and otherwise an array."""
-    return np.array(values) if model.schema.target_shape else values[0]
-
-
-def by_row(predictions: Floats, model: Model) -> Floats:
-    """Turn a row for each target into the shape of y."""
-    return predictions.T if model.schema.target_shape else predictions[0]
 
 
 def one_block(X: Table, y: Table, sample_weight: Table, model: Model) -> Block | None:

@@ -12,11 +12,9 @@ from ._building import configured, merged
 from ._data.checks import as_rows
 from ._estimator import (
     StreamingLinearModel,
-    by_row,
     fitted_model,
     install,
     model_of,
-    per_target,
     settings_of,
     turn_to_write,
 )
@@ -237,7 +235,7 @@ class OHBKRegressor(StreamingLinearModel):
             model = fitted_model(self)
             bars = error_bars_of(model, "return_std=True")
         rows = as_rows(X)
-        return y, by_row(np.array([one.of_targets(rows) for one in bars]), model)
+        return y, model.schema.by_row(np.array([one.of_targets(rows) for one in bars]))
 
     def merge(self, other: "OHBKRegressor") -> Self:
         """Add the rows that another model has learned, as if they had come next.
@@ -299,7 +297,7 @@ class OHBKRegressor(StreamingLinearModel):
             X, Y, weights = coreset(
                 model.summarising("coreset").with_all_rows().summary
             )
-        return X, by_row(Y.T, model), weights
+        return X, model.schema.by_row(Y.T), weights
 
     def coef_table(
         self, confidence: float = 0.95, *, feature_names: ArrayLike | None = None
@@ -341,11 +339,10 @@ class OHBKRegressor(StreamingLinearModel):
         model = fitted_model(self)
         if model.settings.alpha == "auto":
             with model.lock:
-                return per_target(
-                    model.summarising("alpha_").with_all_rows().alphas(), model
-                )
+                exact = model.summarising("alpha_").with_all_rows()
+                return model.schema.per_target(exact.alphas())
         targets = range(model.schema.n_targets)
-        return per_target(list(map(model.settings.alpha_of, targets)), model)
+        return model.schema.per_target(list(map(model.settings.alpha_of, targets)))
 
     @property
     def coef_std_(self) -> Floats:
@@ -360,13 +357,13 @@ class OHBKRegressor(StreamingLinearModel):
     def _standard_errors(self, part: int | slice) -> Table:
         model = fitted_model(self)
         bars = error_bars_of(model, "A standard error")
-        return per_target([one.of_parameters()[part] for one in bars], model)
+        return model.schema.per_target([one.of_parameters()[part] for one in bars])
 
     @property
     def solver_(self) -> Solver | NDArray[np.str_]:
         """The solver whose answer `coef_` now is."""
         model = fitted_model(self)
-        return per_target(model.solvers(), model)
+        return model.schema.per_target(model.solvers())
 
     @property
     def exact_(self) -> bool | Mask:
@@ -377,13 +374,13 @@ class OHBKRegressor(StreamingLinearModel):
     def preconditioned_(self) -> bool | Mask:
         """Whether the paper's step has given way to a solver that ignores scales."""
         model = fitted_model(self)
-        return per_target([one.is_preconditioned for one in model.flags()], model)
+        return model.schema.per_target([one.is_preconditioned for one in model.flags()])
 
     @property
     def averaged_(self) -> bool | Mask:
         """Whether it has given way to one that averages noise out."""
         model = fitted_model(self)
-        return per_target([one.is_averaged for one in model.flags()], model)
+        return model.schema.per_target([one.is_averaged for one in model.flags()])
 
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)

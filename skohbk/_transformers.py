@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Sized
-from functools import partial
 from typing import NamedTuple
 
 from sklearn.frozen import FrozenEstimator
@@ -13,6 +12,7 @@ from ._copying import changes, estimators_in, independent_copy, shallow_copy
 from ._leakage import depends_on_targets, fit_transform, fit_without_targets
 from ._learners.base import Undo
 from ._types import Estimator, Table
+from ._undoing import attribute_restorer
 
 Steps = list[tuple[str, Estimator]]
 
@@ -85,7 +85,7 @@ def _step_to_keep(step: Estimator, fitted: Estimator, undos: list[Undo]) -> Esti
         return step
     if _requires_fit(step) or len(estimators_in(step)) > 1:
         return fitted
-    undos.append(partial(setattr, step, "__dict__", dict(vars(step))))
+    undos.append(attribute_restorer(step))
     step.__dict__.update(learned)  # the names of its columns, at most
     return step
 

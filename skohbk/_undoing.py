@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar, TypeVarTuple
 
 from ._learners.base import Undo
@@ -37,6 +38,11 @@ def undone_on_failure(undos: list[Undo]) -> Iterator[None]:
     except BaseException:
         _roll_back(undos)
         raise
+
+
+def attribute_restorer(owner: object) -> Undo:
+    """Return how to undo assignments to attributes, but not changes inside those."""
+    return partial(setattr, owner, "__dict__", vars(owner).copy())
 
 
 def _roll_back(undos: list[Undo]) -> None:

@@ -1,6 +1,6 @@
 """Check what users pass. Non-finite values are left to the kernels, which meet them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -139,6 +139,14 @@ class Schema(NamedTuple):
     def n_targets(self) -> int:
         """Number of targets."""
         return self.target_shape[0] if self.target_shape else 1
+
+    def per_target(self, values: list[Any]) -> Any:
+        """Return the one value if y was one-dimensional, and otherwise an array."""
+        return np.array(values) if self.target_shape else values[0]
+
+    def by_row(self, predictions: Floats) -> Floats:
+        """Turn a row for each target into the shape of y."""
+        return predictions.T if self.target_shape else predictions[0]
 
     def check_features(self, estimator: BaseEstimator, X: Table, rows: Rows) -> None:
         """Compare the width and names of `X` with these."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from copy import copy
-from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -27,7 +26,7 @@ from .._learners.base import Undo
 from .._regressor import OHBKRegressor
 from .._settings import AUTO_EXACT_FEATURES
 from .._types import ALL, Floats, Linear, Params, Table
-from .._undoing import all_or_nothing
+from .._undoing import all_or_nothing, attribute_restorer
 from .correctors import Correctors
 from .incoming import Given, Incoming, cut
 
@@ -186,7 +185,7 @@ class DriftRegressor(
             self._schema.check_features(self, given[0], batch.rows)
             self._schema.check_targets(type(self).__name__, schema)
         else:
-            undos.append(partial(setattr, self, "__dict__", vars(self).copy()))
+            undos.append(attribute_restorer(self))
             self._start(schema, batch.rows.sparse)
         return Incoming(given, batch, self._has_features, is_early)
 
@@ -271,10 +270,7 @@ class DriftRegressor(
             correctors.predict_then_learn(incoming.pieces(target, long_run))
             for target, correctors in enumerate(self._fitted())
         ]
-        return self._by_target(columns).T
-
-    def _by_target(self, values: list[Any]) -> Any:
-        return np.array(values) if self._schema.target_shape else values[0]
+        return self._schema.per_target(columns).T
 
     def predict(self, X: Table) -> Floats:
         """Return ``X @ coef_.T + intercept_``.
@@ -296,7 +292,7 @@ class DriftRegressor(
             for rows, run in self._runs(X, len(long_run)):
                 for target, one in enumerate(correctors):
                     one.correct(run, out[target, rows])
-            return out.T if self._schema.target_shape else out[0]
+            return self._schema.by_row(out)
 
     def _runs(self, X: Table, n_rows: int) -> Iterable[tuple[Selection, Floats]]:
         """Return the features that the correctors have, as runs of dense rows."""
@@ -320,12 +316,14 @@ class DriftRegressor(
     @property
     def coef_(self) -> Floats:
         """The coefficients of the present mix."""
-        return self._by_target([one.coef for one in self._models()])
+        coefs = [one.coef for one in self._models()]
+        return self._schema.per_target(coefs)
 
     @property
     def intercept_(self) -> float | Floats:
         """The intercept of the present mix."""
-        return self._by_target([one.intercept for one in self._models()])
+        intercepts = [one.intercept for one in self._models()]
+        return self._schema.per_target(intercepts)
 
     @property
     def n_samples_seen_(self) -> int:

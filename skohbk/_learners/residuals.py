@@ -27,9 +27,7 @@ class Progress(State):
     jumped_at: float  # the row of the last jump, or zero
     peak_error: float  # since then
     unconverged_at: float  # the last row at which the error was above rounding errors
-    largest_squared_step: (
-        float  # of target**2 / (a @ a): the squared step from zero to a row
-    )
+    largest_squared_step: float  # from zero to a row: target**2 / (a @ a)
 
 
 def window_for(n_features: int) -> int:

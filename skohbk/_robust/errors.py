@@ -1,6 +1,5 @@
 """RobustErrors: parameters, calls and results."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -19,7 +18,7 @@ from .._parameters import is_count
 from .._pipeline import feature_names, flattened
 from .._regressor import OHBKRegressor
 from .._types import Estimator, Floats, Params, Table
-from .._undoing import all_or_nothing
+from .._undoing import all_or_nothing, attribute_restorer
 from .reading import Checksums, Fit
 from .sums import Clusters, Windows, cluster_labels
 
@@ -125,7 +124,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
             The updated object.
         """
         with turn_to_write(self):
-            undos: list[Undo] = [partial(setattr, self, "__dict__", vars(self).copy())]
+            undos = [attribute_restorer(self)]
             all_or_nothing(undos, self._read, X, y, sample_weight, groups, undos)
         return self
 
@@ -235,7 +234,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         """The covariance of the parameters."""
         with turn_to_write(self):
             _, covariances, _ = self._covariances()
-        return np.array(covariances) if self._schema.target_shape else covariances[0]
+        return self._schema.per_target(covariances)
 
     def coef_table(self, confidence: float = 0.95) -> "pd.DataFrame":
         """Return each coefficient with its robust error, p-value and interval.

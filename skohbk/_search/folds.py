@@ -59,7 +59,7 @@ class FoldResult(NamedTuple):
 
 
 class FoldSetup(NamedTuple):
-    """What all trials have in common."""
+    """What all folds have in common."""
 
     wrapped: Wrapped
     data: Data

@@ -117,7 +117,7 @@ def _parameter_columns(params: Sequence[Params]) -> Params:
 def rank_folds(
     grid: Grid, fold_results: list[list[FoldResult]], diverged: Mask
 ) -> Ranking:
-    """Summarise ``trials[fold][candidate]``; `diverged` adds later failures."""
+    """Summarise ``fold_results[fold][candidate]``; `diverged` adds later failures."""
     by = {
         name: np.array(
             [[getattr(result, name) for result in fold] for fold in fold_results]

@@ -184,8 +184,11 @@ class Huber(Learner, Generic[Inner]):
         self._try(held, targets, weights)
         return self._predict(held.rows, [target])[0]
 
+    def _decay_over_block(self) -> float:
+        return decay(self.rows - self.block_start, self.halflife)
+
     def _tallies_with(self, clippers: list[Clipper], rows: Mask | slice) -> Floats:
-        kept = decay(self.rows - self.block_start, self.halflife)
+        kept = self._decay_over_block()
         return kept * self.tallies + [c.tallies()[rows].sum(axis=0) for c in clippers]
 
     def _are_influential(self, held: Held) -> Mask:
@@ -204,7 +207,7 @@ class Huber(Learner, Generic[Inner]):
         self._undo_trial = None
         self.tallies = self._tallies_with(clippers, ~is_kept)
         self.scales = np.array([one.scale for one in clippers])
-        kept = decay(self.rows - self.block_start, self.halflife)
+        kept = self._decay_over_block()
         self.histories = [
             history.followed_by(_history_of(clipper, ~is_kept), kept)
             for history, clipper in zip(self.histories, clippers, strict=True)

@@ -40,9 +40,8 @@ class ScaledState(Progress):
     unit: float  # what the latest row's weight was multiplied by
     weight: float  # in all, so multiplied
     mean_weight: float  # as given
-    given_weight: (
-        float  # in all, lowered by the half-life alone: what alpha is set against
-    )
+    # In all, and lowered by the half-life alone: what alpha is set against.
+    given_weight: float
     target_mean: float
     mean_difference: float  # from the origin's predictions: this is what is learned
     widest: float  # the furthest that a difference has been from that mean

@@ -176,7 +176,9 @@ def main():
     path = FOLDER / f"models_{version}.pickle"
     earlier = pickle.loads(path.read_bytes()) if path.exists() else {}
     path.write_bytes(pickle.dumps(saved | earlier, protocol=4))
-    save_robust_errors(FOLDER / f"robust_errors_{version}.pickle")
+    path = FOLDER / f"robust_errors_{version}.pickle"
+    if hasattr(skohbk, "RobustErrors") and not path.exists():
+        save_robust_errors(path)
 
 
 def save_robust_errors(path):
@@ -187,8 +189,7 @@ def save_robust_errors(path):
         saved[kind] = errors.partial_fit(
             X[:9], y[:9], None, groups if groups is None else groups[:9]
         )
-    if not path.exists():
-        path.write_bytes(pickle.dumps(saved, protocol=4))
+    path.write_bytes(pickle.dumps(saved, protocol=4))
 
 
 if __name__ == "__main__":

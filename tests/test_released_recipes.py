@@ -56,3 +56,14 @@ def test_both_searches_find_the_best_beta_without_an_intercept():
     error = "neg_root_mean_squared_error"
     grid = GridSearchCV(paper, {"beta": [0, 0.2, 0.4, 0.6]}, scoring=error, refit=False)
     assert grid.fit(X, y).best_params_ == {"beta": 0.4}
+
+
+def test_search_over_the_chunks_of_a_csv_file(tmp_path):
+    path = tmp_path / "measurements.csv"
+    X, y = next(stream_uniform(range(-25, 25), batch_size=5000, random_state=0))
+    pd.DataFrame(X).add_prefix("x").assign(y=y).to_csv(path, index=False)
+    search = MomentumSearchCV(OHBKRegressor(solver="ohbk", fit_intercept=False))
+    for chunk in pd.read_csv(path, chunksize=500):
+        search.partial_fit(chunk.drop(columns="y"), chunk["y"])
+    assert search.best_beta_ in (0.3, 0.4, 0.5)
+    assert np.allclose(search.best_estimator_.coef_, range(-25, 25), atol=1e-6)

@@ -19,4 +19,4 @@ __all__ = [
     "StreamingPipeline",
     "convergence_curve",
 ]
-__version__ = "0.3.0"
+__version__ = "0.6.0"  # the middle number is that of the saved format

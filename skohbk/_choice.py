@@ -229,7 +229,7 @@ def _beside_scaled(
         return lineup
     coherence = 0.0
     must_stall = False
-    is_full = scaled.state.length > _FULL * scaled.state.used
+    is_full = scaled.fullness() > _FULL
     if is_full or not scaled.is_sparse:  # the moments cost O(features)
         moments = scaled.moments()
         coherence = _coherence(moments)

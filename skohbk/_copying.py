@@ -1,13 +1,19 @@
 """Copy other people's estimators: all that learning changes, and nothing else.
 
 Their constructor parameters stay shared, such as a table that the user keeps up to
-date. So does whatever cannot be copied, such as a lock or a connection. All the rest
-goes through one ``deepcopy``, so that links between attributes survive.
+date. So does any part that cannot be inspected or copied, such as a lock or a
+connection, and so do the entries of a large table. All the rest goes through one
+``deepcopy``, so that two names for one object stay so.
+
+Other people's code may raise anything, and so all of it is called under `suppress`.
 """
 
 import inspect
+import pickle
 from collections.abc import Iterable
+from contextlib import suppress
 from copy import copy, deepcopy
+from operator import is_
 from typing import Any
 
 import joblib
@@ -20,13 +26,13 @@ from ._types import Estimator, Params
 # As for ``deepcopy``: by the id of an object, what stands for it in the copy.
 Memo = dict[int, Any]
 
-_CONTAINERS = (list, tuple, dict)
+_CONTAINERS = (list, tuple, dict, set)
+_LARGE_TABLE = 10_000  # entries
 
 
 def shallow_copy(estimator: Estimator, **changes: Any) -> Estimator:
     """Return an estimator that shares all attributes but the `changes`."""
-    kind: Any = type(estimator)
-    other = kind.__new__(kind)
+    other = object.__new__(type(estimator))
     vars(other).update(vars(estimator), **changes)
     return other
 
@@ -40,7 +46,7 @@ def independent_copy(value: Any) -> Any:
     copies = {id(one): shallow_copy(one) for one in estimators}
     value, attributes = _deep_copy(value, estimators, copies)
     for one, its_attributes in zip(estimators, attributes, strict=True):
-        copies[id(one)].__dict__ = its_attributes
+        _replace_attributes(copies[id(one)], its_attributes)
     return value
 
 
@@ -52,9 +58,13 @@ def checkpoint(estimator: Estimator) -> Undo:
     def undo() -> None:
         for one, its_attributes in zip(estimators, attributes, strict=True):
             if changes(its_attributes, vars(one)) or its_attributes.keys() - vars(one):
-                one.__dict__ = its_attributes
+                _replace_attributes(one, its_attributes)
 
     return undo
+
+
+def _replace_attributes(estimator: Estimator, attributes: Params) -> None:
+    object.__setattr__(estimator, "__dict__", attributes)  # its own may refuse
 
 
 def changes(before: Params, after: Params) -> Params:
@@ -62,16 +72,35 @@ def changes(before: Params, after: Params) -> Params:
     return {
         name: value
         for name, value in after.items()
-        if not (name in before and have_equal_values(before[name], value))
+        if not (name in before and _is_unchanged(before[name], value))
     }
+
+
+def _is_unchanged(first: Any, second: Any) -> bool:
+    """Compare a value with its copy, part by part, so as to skip what they share."""
+    if first is second:
+        return True
+    with suppress(Exception):
+        if type(first) is type(second) and _is_plain(first):
+            return _is_unchanged(first.__getstate__(), second.__getstate__())
+        if type(first) is type(second) and type(first) is not set and _parts(first):
+            ours = [*first, *_parts(first)]
+            theirs = [*second, *_parts(second)]
+            is_same = is_ if len(first) > _LARGE_TABLE else _is_unchanged
+            return len(first) == len(second) and all(map(is_same, ours, theirs))
+    return have_equal_values(first, second)
 
 
 def have_equal_values(first: object, second: object) -> bool:
     """Compare any two objects by value. Two that cannot be pickled count as unequal."""
-    try:
-        return first is second or bool(joblib.hash(first) == joblib.hash(second))
-    except Exception:  # pickling may raise anything
-        return False
+    with suppress(Exception):
+        # The hash ignores the order of sets, but takes ten times as long.
+        return (
+            first is second
+            or pickle.dumps(first) == pickle.dumps(second)
+            or bool(joblib.hash(first) == joblib.hash(second))
+        )
+    return False
 
 
 def is_ours(estimator: Estimator) -> bool:
@@ -88,12 +117,18 @@ def estimators_in(value: Any) -> list[Estimator]:
         one = waiting.pop()
         if id(one) not in seen:
             seen.add(id(one))
-            if _can_learn(type(one)) and hasattr(one, "__dict__"):
+            if _can_learn(type(one)) and _is_plain(one):
                 found.append(one)
                 waiting += _holders(vars(one).values())
             elif type(one) in _CONTAINERS:
                 waiting += _holders(_parts(one))
     return found
+
+
+def _is_plain(value: object) -> bool:
+    """Tell whether an object consists of its attributes."""
+    kind = type(value)
+    return kind.__new__ is object.__new__ and bool(kind.__dictoffset__)
 
 
 def _can_learn(kind: type) -> bool:
@@ -108,8 +143,11 @@ def _holders(values: Iterable[Any]) -> list[Any]:
     return [value for value in values if type(value) in kinds] if kinds else []
 
 
-def _parts(container: Any) -> Iterable[Any]:
-    return container.values() if isinstance(container, dict) else container
+def _parts(value: Any) -> Any:
+    """Return the entries of a container, and none for anything else."""
+    if isinstance(value, dict):
+        return value.values()
+    return value if isinstance(value, _CONTAINERS) else ()
 
 
 def _deep_copy(
@@ -123,11 +161,12 @@ def _deep_copy(
         for parameter in _parameters(one):
             _share_all_but_estimators(parameter, memo)
         attributes.append(_attributes(one, memo))
-    try:
+    with suppress(Exception):
+        _share_entries_of_tables(attributes, memo, set())
+    with suppress(Exception):
         return deepcopy((value, attributes), dict(memo))
-    except Exception:  # pickling may raise anything
-        _share_what_cannot_be_copied(attributes, memo, set())
-        return deepcopy((value, attributes), memo)
+    _share_what_cannot_be_copied(attributes, memo, set())
+    return deepcopy((value, attributes), memo)
 
 
 def _attributes(estimator: Estimator, memo: Memo) -> Params:
@@ -142,10 +181,14 @@ def _attributes(estimator: Estimator, memo: Memo) -> Params:
 
 
 def _parameters(estimator: Estimator) -> list[Any]:
-    if hasattr(estimator, "get_params"):
+    with suppress(Exception):
         return list(estimator.get_params(deep=False).values())
-    names = inspect.signature(type(estimator).__init__).parameters
-    return [value for name, value in vars(estimator).items() if name in names]
+    with suppress(Exception):
+        names = inspect.signature(type(estimator).__init__).parameters
+        return [
+            one for name, one in vars(estimator).items() if name.lstrip("_") in names
+        ]
+    return []
 
 
 def _share_all_but_estimators(value: Any, memo: Memo) -> None:
@@ -156,21 +199,32 @@ def _share_all_but_estimators(value: Any, memo: Memo) -> None:
             _share_all_but_estimators(part, memo)
 
 
+def _share_entries_of_tables(value: Any, memo: Memo, seen: set[int]) -> None:
+    """Copy large containers one level deep: copying each entry would take seconds."""
+    if id(value) in memo or id(value) in seen:
+        return
+    seen.add(id(value))
+    parts = vars(value).values() if _is_plain(value) else _parts(value)
+    if len(_parts(value)) > _LARGE_TABLE and not estimators_in(value):
+        memo[id(value)] = copy(value)
+        return
+    for part in parts:
+        _share_entries_of_tables(part, memo, seen)
+
+
 def _share_what_cannot_be_copied(value: Any, memo: Memo, seen: set[int]) -> None:
     """Share a lock, but not the list or the dict that holds it."""
     if id(value) in seen or _can_be_copied(value, memo):
         return
     seen.add(id(value))
-    if isinstance(value, _CONTAINERS):
-        for part in _parts(value):
-            _share_what_cannot_be_copied(part, memo, seen)
+    for part in _parts(value):
+        _share_what_cannot_be_copied(part, memo, seen)
     if not _can_be_copied(value, memo):
         memo[id(value)] = value
 
 
 def _can_be_copied(value: Any, memo: Memo) -> bool:
-    try:
+    with suppress(Exception):
         deepcopy(value, dict(memo))
-    except Exception:
-        return False
-    return True
+        return True
+    return False

@@ -80,14 +80,19 @@ def parameter_names(schema: Schema, has_intercept: bool, given: Table) -> list[s
     return [*names, intercept] if has_intercept else names
 
 
+def listing(names: list[str]) -> str:
+    """Return the first of some names, for a warning."""
+    others = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
+    return f"{names[:_MOST_NAMED]}{others}"
+
+
 def warn_of_unidentified(parameters: list[str], is_identified: Mask) -> None:
     """Say why some of the named parameters have infinite errors, if any have."""
     names = [parameters[j] for j in np.flatnonzero(~is_identified)]
     if not names:
         return
-    others = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
     warnings.warn(
-        f"The rows do not identify {names[:_MOST_NAMED]}{others}, so their standard "
+        f"The rows do not identify {listing(names)}, so their standard "
         "errors are infinite. Each is constant so far, or a combination of other "
         'columns. For categories, leave one level out: drop="first" in OneHotEncoder, '
         "or drop_first=True in get_dummies.",

@@ -71,7 +71,7 @@ def _seeded_output(step: Estimator, X: Table, y: Table) -> Table:
     fitted = independent_copy(step)
     for estimator in estimators_in(fitted):
         if "random_state" in vars(estimator):
-            estimator.random_state = 0
+            estimator.__dict__["random_state"] = 0
     return fit_transform(fitted, X, y)
 
 

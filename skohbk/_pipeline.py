@@ -2,12 +2,14 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import wraps
 from types import MethodType
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 from sklearn import get_config
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import (
     MetadataRouter,
@@ -21,7 +23,7 @@ from ._copying import checkpoint, independent_copy, is_ours, shallow_copy
 from ._estimator import turn_to_write
 from ._leakage import without_features
 from ._learners.base import Undo
-from ._transformers import Call, Features, Steps, transform
+from ._transformers import Call, Features, Steps, transform, weighted_rows
 from ._types import Estimator, Params, Table
 from ._undoing import undone_on_failure
 
@@ -117,9 +119,22 @@ class StreamingPipeline(Pipeline):
             prefix = "" if is_routed else f"{self.steps[-1][0]}__"
             params[f"{prefix}sample_weight"] = sample_weight
         with turn_to_write(self), undone_on_failure([checkpoint(self)]):
+            final_params = self._final_fit_parameters(params)
+            X = listed(X) if final_params else X
+            weighted = weighted_rows(X, y, params, final_params)
+            if weighted and len(weighted[1]):  # the last step refuses all zeros itself
+                X, y, params = weighted
             super().fit(X, y, **params)
             self._is_held = True
         return self
+
+    def _final_fit_parameters(self, params: Params) -> Params:
+        if not params:
+            return {}
+        name = self.steps[-1][0]
+        if get_config()["enable_metadata_routing"]:
+            return dict(process_routing(self, "fit", **params)[name]["fit"])
+        return {k: value for k, value in params.items() if k.startswith(f"{name}__")}
 
     @available_if(_final_has("partial_fit"))
     def partial_fit(
@@ -134,7 +149,7 @@ class StreamingPipeline(Pipeline):
         y : array-like
             Their targets.
         sample_weight : array-like, optional
-            Weights for the last step.
+            Weights for the last step. No transformer is fitted to rows of weight zero.
         **params
             For the last step: named ``step__parameter``, or routed as metadata.
 
@@ -163,7 +178,18 @@ class StreamingPipeline(Pipeline):
         undos: list[Undo] = []
         with turn_to_write(self), undone_on_failure(undos):
             params = final_parameters(self, sample_weight, params)
-            features = transformed(self, X, y, method == "predict_then_fit", undos)
+            is_scored = method == "predict_then_fit"
+            X = listed(X) if params else X
+            weighted = rows_to_fit(self, X, y, params)
+            X_fit, y_fit, fit_params = weighted or (X, y, params)
+            if weighted and not len(y_fit):  # there is nothing to fit the steps to
+                return np.zeros(np.shape(y))
+            features = transformed(self, X_fit, y_fit, is_scored, undos)
+            if weighted and is_scored and not features.has_seen_targets:
+                fitted = reassembled(self, features.steps, self.steps[-1][1])
+                features = transformed(fitted, X, y, is_scored, undos)  # all the rows
+                y_fit = y
+                fit_params = params
             if features.has_seen_targets:
                 warnings.warn(
                     "A transformer is fitted to the targets of this first batch, so "
@@ -174,7 +200,7 @@ class StreamingPipeline(Pipeline):
             final = self.steps[-1][1]
             if not is_ours(final):
                 undos.append(checkpoint(final))
-            result = getattr(final, method)(features.X, y, **params)
+            result = getattr(final, method)(features.X, y_fit, **fit_params)
             if not self._is_held:
                 steps = [*features.steps, self.steps[-1]]
                 self.__dict__.update(steps=steps, _is_held=True)
@@ -245,6 +271,20 @@ def final_parameters(
     }
 
 
+def listed(X: Table) -> Table:
+    """Return rows in a form that can be read twice."""
+    return list(X) if isinstance(X, Iterator) else X
+
+
+def rows_to_fit(
+    pipeline: StreamingPipeline, X: Table, y: Table, final_params: Params
+) -> tuple[Table, Table, Params] | None:
+    """Return the `weighted_rows` of a batch, if the steps are to be fitted to it."""
+    if pipeline._is_held:
+        return None
+    return weighted_rows(X, y, final_params, final_params)
+
+
 def transformed(
     pipeline: StreamingPipeline, X: Table, y: Table, is_scored: bool, undos: list[Undo]
 ) -> Features:
@@ -263,6 +303,8 @@ def reassembled(
 
 def flattened(estimator: Estimator) -> tuple[list[Estimator], Estimator]:
     """Return the transformers of any pipelines and fitted searches, and their end."""
+    if isinstance(estimator, FrozenEstimator):
+        return flattened(estimator.estimator)
     if hasattr(estimator, "best_estimator_"):
         return flattened(estimator.best_estimator_)
     if not isinstance(estimator, Pipeline):

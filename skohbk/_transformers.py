@@ -2,16 +2,20 @@
 
 import warnings
 from collections.abc import Iterator, Sized
+from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
 from ._copying import changes, estimators_in, independent_copy, shallow_copy
+from ._data.checks import as_weights
+from ._data.selecting import n_rows_of, rows_of, rows_of_each
 from ._leakage import depends_on_targets, fit_transform, fit_without_targets
 from ._learners.base import Undo
-from ._types import Estimator, Table
+from ._types import Estimator, Params, Table
 from ._undoing import attribute_restorer
 
 Steps = list[tuple[str, Estimator]]
@@ -38,11 +42,34 @@ class Call(NamedTuple):
     undos: list[Undo]  # to which any change of the user's own steps is added
 
 
+def weighted_rows(
+    X: Table, y: Table, params: Params, final_params: Params
+) -> tuple[Table, Table, Params] | None:
+    """Return a batch without the rows to which the last step's weights are zero.
+
+    No transformer may be fitted to those: bagging passes its left-out rows that way.
+    Return None if there are none, or if the rows cannot be selected.
+    """
+    for name, value in final_params.items():
+        if name.split("__")[-1] == "sample_weight" and value is not None:
+            with suppress(Exception):  # the steps will say what is wrong
+                weights = as_weights(value, len(y))
+                rows = np.flatnonzero(weights)
+                if rows.size < weights.size == n_rows_of(X):
+                    params = rows_of_each(params, rows, weights.size)
+                    return rows_of(X, rows), rows_of(y, rows), params
+    return None
+
+
 def transform(steps: Steps, X: Table, call: Call) -> Features:
     """Transform a batch, and fit copies of the steps that need it."""
     features = _through(steps, X, call)
     if not call.is_held and isinstance(call.y, Sized):
-        _warn_of_poor_fits(steps, len(call.y))
+        remarks: list[str] = []
+        with suppress(Exception):  # other people's steps may raise anything
+            remarks += _poor_fits(steps, len(call.y))
+        for remark in remarks:
+            warnings.warn(remark, stacklevel=2)
     return features
 
 
@@ -51,7 +78,7 @@ def _through(steps: Steps, X: Table, call: Call) -> Features:
     has_seen_targets = False
     for name, step in steps:
         has_seen = False
-        if step is None or step == "passthrough":
+        if isinstance(step, str | None):  # "passthrough"
             pass
         elif not call.is_held and isinstance(step, Pipeline):  # it may be partly fitted
             inner_steps, X, has_seen = _through(step.steps, X, call)
@@ -80,7 +107,7 @@ def _fit_copy(step: Estimator, X: Table, call: Call) -> tuple[Estimator, Table, 
 
 def _step_to_keep(step: Estimator, fitted: Estimator, undos: list[Undo]) -> Estimator:
     """Return the user's own step if it learns nothing, and else its fitted copy."""
-    learned = changes(step.__dict__, fitted.__dict__)
+    learned = {} if fitted is step else changes(step.__dict__, fitted.__dict__)
     if not learned:
         return step
     if _requires_fit(step) or len(estimators_in(step)) > 1:
@@ -91,20 +118,21 @@ def _step_to_keep(step: Estimator, fitted: Estimator, undos: list[Undo]) -> Esti
 
 
 def _requires_fit(step: Estimator) -> bool:
-    try:
+    with suppress(Exception):  # it may have no tags
         return get_tags(step).requires_fit
-    except AttributeError:  # it has no tags
-        return True
+    return True
 
 
 def _is_fitted(step: Estimator) -> bool:
     """Count a stateless step as not fitted, so that it gets the columns' names."""
-    if not _requires_fit(step):
-        return False
-    if hasattr(step, "__sklearn_is_fitted__"):
-        return step.__sklearn_is_fitted__()
-    # As check_is_fitted does, which insists on tags.
-    return any(name.endswith("_") and not name.startswith("__") for name in vars(step))
+    with suppress(Exception):  # as an unfitted FeatureUnion raises
+        if not _requires_fit(step):
+            return False
+        if hasattr(step, "__sklearn_is_fitted__"):
+            return step.__sklearn_is_fitted__()
+        # As check_is_fitted does, which insists on tags.
+        return any(one.endswith("_") and not one.startswith("__") for one in vars(step))
+    return False
 
 
 def _to_be_fitted(step: Estimator, is_inside: bool = False) -> Iterator[Estimator]:
@@ -132,19 +160,18 @@ def _learns_from_data(step: Estimator) -> bool:
     return not (is_given or is_fixed)
 
 
-def _warn_of_poor_fits(steps: Steps, n_rows: int) -> None:
+def _poor_fits(steps: Steps, n_rows: int) -> Iterator[str]:
+    """Yield a warning for each transformer that the first batch may not serve."""
     for step in filter(_learns_from_data, _to_be_fitted(Pipeline(steps))):
         name = type(step).__name__
         if _is_fitted(step):
-            warnings.warn(
+            yield (
                 f"{name} was fitted beforehand, but the transformer that holds it fits "
                 "it again on the first batch. To keep it, wrap it in "
-                "sklearn.frozen.FrozenEstimator.",
-                stacklevel=2,
+                "sklearn.frozen.FrozenEstimator."
             )
         elif n_rows < _FEW_ROWS:
-            warnings.warn(
+            yield (
                 f"{name} is fitted on the first batch of only {n_rows} rows, and is "
-                "fixed from now on. Begin with a larger batch, or fit it beforehand.",
-                stacklevel=2,
+                "fixed from now on. Begin with a larger batch, or fit it beforehand."
             )

@@ -277,3 +277,32 @@ def test_larger_noise_sets_the_scale_once_it_is_the_majority():
     model = huber().partial_fit(X, y)
     assert model.predict(X[:1], return_std=True)[1] == pytest.approx(1, abs=0.1)
     assert len(pickle.dumps(model)) < 4200 * 4 * 8
+
+
+@pytest.mark.parametrize("noise", [0.3, 5.0])
+def test_intervals_cover_after_an_idle_start(noise):
+    covered = []
+    for seed in range(30):
+        X, y, signal = gaussian(10_000, 3, noise, seed)
+        X[:1500] *= 0.01
+        y[:1500] *= 0.01
+        model = huber().partial_fit(X, y)
+        covered.append(abs(model.coef_ - signal) < 1.96 * model.coef_std_)
+    assert np.mean(covered) > 0.83
+
+
+@pytest.mark.parametrize("kind", ["offset", "one-sided", "two-sided", "stuck at zero"])
+def test_bursts_are_not_taken_for_the_end_of_an_idle_time(kind):
+    X, y, signal = gaussian(10_000, 3, noise=0.3)
+    wild = 1e4 * X[:500, 0]
+    burst = {"offset": y[3000:3500] + 9, "one-sided": abs(wild), "two-sided": wild}
+    y[3000:3500] = burst.get(kind, 0.0)
+    assert rms(huber().partial_fit(X, y), X, X @ signal) < 0.15
+
+
+def test_scaled_solver_learns_dense_rare_categories_with_little_noise():
+    rng = np.random.default_rng(1)
+    X = np.eye(280)[rng.zipf(1.2, 9000) % 280]
+    signal = X @ rng.normal(size=280)
+    y = signal + 0.15 * rng.normal(size=9000)
+    assert huber("scaled").partial_fit(X, y).score(X, signal) > 0.98

@@ -95,7 +95,7 @@ def test_refused_fit_leaves_a_warm_start_alone():
 
 
 class Gradient(RegressorMixin, BaseEstimator):
-    """Its coefficients are a view of its parameters, as in a neural network."""
+    """It has two names for its coefficients, as a neural network may."""
 
     def partial_fit(self, X, y):
         if not hasattr(self, "coef_"):

@@ -7,14 +7,16 @@ import joblib
 import numpy as np
 import pytest
 import scipy.sparse
+import skops.io
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from skohbk import MomentumSearchCV, OHBKRegressor
+import skohbk
+from skohbk import MomentumSearchCV, OHBKRegressor, RobustErrors
 from skohbk import _saving as saving
 
 from .save_models import FOLDER, begin, cases, described
-from .support import feed, raw_table, sparse
+from .support import GROUPS, feed, panel, raw_table, sparse
 
 CASES = {name: case for name, *case in cases()}
 
@@ -174,3 +176,38 @@ def test_newer_format_is_refused(model, monkeypatch):
         saved = pickle.dumps(model)
     with pytest.raises(ValueError, match="Upgrade skohbk"):
         pickle.loads(saved)
+
+
+def test_version_names_the_format():
+    assert skohbk.__version__.split(".")[:2] == ["0", str(saving.FORMAT_VERSION)]
+
+
+def through_skops(model):
+    saved = skops.io.dumps(model)
+    return skops.io.loads(saved, trusted=skops.io.get_untrusted_types(data=saved))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_round_trip_through_skops(name):
+    estimator, X, y, cut = CASES[name]
+    original = begin(name, clone(estimator), X[:cut], y[:cut])
+    restored = through_skops(original)
+    later = slice(cut, cut + 50)
+    for model in (original, restored):
+        model.partial_fit(X[later], y[later])
+    assert_array_equal(restored.predict(X), original.predict(X))
+
+
+def test_robust_errors_round_trip_through_skops():
+    X, y = panel()
+    days = np.datetime64("2020-01-01") + GROUPS
+    errors = RobustErrors(OHBKRegressor().fit(X, y))
+    restored = through_skops(errors.partial_fit(X[:99], y[:99], groups=days[:99]))
+    restored.partial_fit(X[99:], y[99:], groups=days[99:])
+    assert_allclose(restored.covariance_, errors.fit(X, y, groups=days).covariance_)
+
+
+def test_every_public_estimator_is_saved_by_these_tests():
+    public = [getattr(skohbk, name) for name in skohbk.__all__]
+    tested = {RobustErrors, *(type(estimator) for estimator, *_ in CASES.values())}
+    assert {one for one in public if hasattr(one, "fit")} == tested

@@ -121,3 +121,11 @@ def test_no_row_is_skipped_after_dropping_the_summary():
         assert snapshot(model) == before
         intercept = model.intercept_
         assert model.partial_fit(X[[k]], y[[k]]).intercept_ != intercept
+
+
+@pytest.mark.parametrize("n_features", [20, 50, 300])
+@pytest.mark.parametrize("seed", range(3))
+def test_papers_step_stays_on_noiseless_rows_without_scaling(n_features, seed):
+    X, y, _ = uniform(30 * n_features, n_features, seed=seed)
+    model = OHBKRegressor(0.4, fit_intercept=False, precondition=False)
+    assert_allclose(model.partial_fit(X, y).coef_, algorithm_1(X, y, 0.4))

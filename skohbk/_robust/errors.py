@@ -1,5 +1,6 @@
 """RobustErrors: parameters, calls and results."""
 
+import warnings
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -12,18 +13,28 @@ from .._data.checks import Schema, as_batch
 from .._data.rows import Batch
 from .._errors import ReadingError, not_fitted
 from .._estimator import fitted_model, turn_to_write
-from .._inference import Estimates, as_table, parameter_names, warn_of_unidentified
+from .._inference import (
+    Estimates,
+    as_table,
+    listing,
+    parameter_names,
+    warn_of_unidentified,
+)
 from .._learners.base import Undo
 from .._parameters import is_count
 from .._pipeline import feature_names, flattened
 from .._regressor import OHBKRegressor
+from .._saving import estimators as migrations
 from .._types import Estimator, Floats, Params, Table
 from .._undoing import all_or_nothing, attribute_restorer
 from .reading import Checksums, Fit
-from .sums import Clusters, Windows, cluster_labels
+from .sums import Clusters, Windows
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEW_GROUPS = 10
+_FAR_SMALLER = 5  # times than the ordinary error
 
 
 class RobustErrors(MetaEstimatorMixin, BaseEstimator):
@@ -39,8 +50,8 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
     Parameters
     ----------
     model : OHBKRegressor, or a pipeline or search that ends in one
-        It must be fitted and have a summary, with no penalty, half-life or Huber's
-        loss.
+        It may be frozen. It must be fitted and have a summary, with no penalty,
+        half-life or Huber's loss.
     lags : int, default=0
         How many rows apart the noise may be correlated. The rows must then be read in
         time order. Those of weight zero do not count.
@@ -50,6 +61,8 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
     covariance_ : ndarray of shape (n_rows, n_rows) or (n_targets, n_rows, n_rows)
         Of the parameters, in the order of the rows of `coef_table`. One that the rows
         do not identify has an infinite variance, and NaN for its covariances.
+    n_groups_ : int
+        The number of clusters, if the rows came with `groups`.
 
     Examples
     --------
@@ -116,7 +129,8 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
             The weights with which it learned them.
         groups : array-like of shape (n_samples,), optional
             The cluster of each row, as any hashable label but a missing value. A
-            cluster's rows may come in any order and any batches.
+            cluster's rows may come in any order and any batches. 7, 7.0 and "7" are
+            one label, as are a date and its ISO 8601 text.
 
         Returns
         -------
@@ -185,8 +199,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
     def _add(self, fit: Fit, batch: Batch, groups: Table, undos: list[Undo]) -> None:
         counted = batch.counted_rows()
         if self._clusters:
-            labels = cluster_labels(groups, batch.rows.n_rows, counted)
-            places = self._clusters.places_of(labels, undos)
+            places = self._clusters.places_of(groups, batch.rows.n_rows, counted, undos)
         done = 0
         for block in batch.blocks(counted, dense=True):
             scores, self._checksums = fit.scores(block, self._checksums)
@@ -203,7 +216,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         if self._fit is None:
             raise not_fitted(self)
         self._fit.require_own(self._checksums)
-        if self._clusters and len(self._clusters.places) < 2:
+        if self._clusters and self.n_groups_ < 2:
             raise ReadingError(
                 "Clustered errors need at least two groups, but got one."
             )
@@ -216,10 +229,11 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         # The small-sample corrections are Stata's, as in statsmodels.
         factor = fit.rows / max(1, freedom)
         if self._clusters:
-            count = len(self._clusters.places)
+            totals = self._clusters.totals()
+            count = len(totals)
             factor *= count / (count - 1) * (fit.rows - 1) / fit.rows
             freedom = count - 1
-            middles = [one.T @ one for one in self._clusters.totals().swapaxes(0, 1)]
+            middles = [one.T @ one for one in totals.swapaxes(0, 1)]
         else:
             middles = [one.middle() for one in self._windows]
         shown = slice(len(self._names))
@@ -236,6 +250,16 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
             _, covariances, _ = self._covariances()
         return self._schema.per_target(covariances)
 
+    @property
+    def n_groups_(self) -> int:
+        """The number of clusters that have had a row of positive weight."""
+        with turn_to_write(self):
+            if self._fit is None:
+                raise not_fitted(self)
+            if self._clusters is None:
+                raise ReadingError("n_groups_ needs rows that come with groups.")
+            return len(self._clusters.totals())
+
     def coef_table(self, confidence: float = 0.95) -> "pd.DataFrame":
         """Return each coefficient with its robust error, p-value and interval.
 
@@ -247,7 +271,8 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         Returns
         -------
         table : DataFrame
-            As from `OHBKRegressor.coef_table`.
+            As from `OHBKRegressor.coef_table`. A warning says if there are fewer than
+            ten groups, and names any errors under a fifth of the ordinary ones.
         """
         with turn_to_write(self):
             fit, covariances, freedom = self._covariances()
@@ -257,7 +282,27 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         ]
         table = as_table(estimates, self._names, self._schema, confidence)
         warn_of_unidentified(self._names, fit.is_identified)
+        self._warn_of_small_errors(fit, estimates)
         return table
+
+    def _warn_of_small_errors(self, fit: Fit, estimates: list[Estimates]) -> None:
+        if self._clusters and self.n_groups_ < _FEW_GROUPS:
+            warnings.warn(
+                f"There are only {self.n_groups_} groups. With fewer than {_FEW_GROUPS}"
+                ", clustered errors and their p-values can be far too small.",
+                stacklevel=3,
+            )
+        robust = np.array([one.std_errors for one in estimates])
+        ordinary = fit.ordinary_errors()[:, : len(self._names)]
+        is_small = (_FAR_SMALLER * robust < ordinary).any(axis=0)
+        if names := [self._names[j] for j in np.flatnonzero(is_small)]:
+            warnings.warn(
+                f"The robust errors of {listing(names)} are over {_FAR_SMALLER} times "
+                "smaller than the ordinary ones, so do not trust their p-values. That "
+                "happens if a coefficient rests on a few groups or rows, as the dummy "
+                "of a cluster does.",
+                stacklevel=3,
+            )
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fit is not None
@@ -276,7 +321,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         return saved
 
     def __setstate__(self, saved: Params) -> None:
-        attributes = _saving.upgraded(saved, _saving.unchanged)
+        attributes = _saving.upgraded(saved, migrations.robust_errors)
         super().__setstate__(attributes)
         if attributes.get("_fit"):
             self._fit = Fit(**attributes["_fit"])

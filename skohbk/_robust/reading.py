@@ -143,6 +143,12 @@ class Fit(NamedTuple):
                 "hold on them. Pass the same X, y and sample_weight that it learned."
             )
 
+    def ordinary_errors(self) -> Floats:
+        """Return the errors for equal, independent noise; zero if there is no noise."""
+        misfit = np.where(self.misfit > self.misfit_slack, self.misfit, 0.0)
+        noise = np.sqrt(misfit / max(1, self.rows - self.rank))
+        return np.outer(noise, norm(self.root, axis=1))
+
     def covariance(self, target: int, middle: Floats) -> Floats:
         """Return a target's sandwich, given its `middle` in whitened directions."""
         covariance = self.root @ middle @ self.root.T

@@ -3,16 +3,19 @@
 A row's score is ``weight * residual * x``.
 """
 
+import warnings
 from collections.abc import Hashable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._data.values import is_instance
+from .._data.labels import as_series, distinct, label_of
 from .._jit import Out, kernel
 from .._learners.base import Undo
-from .._types import Floats, Indices, Params, Table
+from .._types import ALL, Floats, Indices, Params, Table
+
+_LARGEST_EXACT_INTEGER = 2.0**53  # in a double
 
 
 class Windows(NamedTuple):
@@ -47,45 +50,70 @@ class Windows(NamedTuple):
         return closed.products / (len(self.latest) + 1)
 
 
-def cluster_labels(groups: Table, n_rows: int, counted: Indices | None) -> Table:
-    """Check a label for each row; return those of the `counted` ones, as a Series."""
-    import pandas as pd  # slow to import
-
-    if isinstance(groups, list | tuple):  # NumPy would turn 1 and "1" into the same
-        groups = np.fromiter(groups, object, len(groups))
-    elif not is_instance(groups, "pandas", "Series"):
-        groups = np.asarray(groups)
-    if groups.shape != (n_rows,):
+def cluster_values(
+    groups: Table, n_rows: int, counted: Indices | None
+) -> tuple[Indices, list[Hashable]]:
+    """Check a label for each row; return `distinct` of the `counted` ones."""
+    shape = (len(groups),) if isinstance(groups, list | tuple) else np.shape(groups)
+    if shape != (n_rows,):
         raise ValueError(
             f"groups must have one label for each of the {n_rows} rows, but has shape "
-            f"{groups.shape}."
+            f"{shape}."
         )
-    labels = pd.Series(groups).iloc[slice(None) if counted is None else counted]
-    if labels.isna().any():
+    series = as_series(groups).iloc[ALL if counted is None else counted]
+    codes, values = distinct(series, "groups")
+    if (codes < 0).any():
         raise ValueError("groups has missing labels. Give those rows a label first.")
-    return labels
+    if series.dtype.kind == "f" and (series.abs() > _LARGEST_EXACT_INTEGER).any():
+        warnings.warn(
+            "groups holds floats so large that distinct integers may have been rounded "
+            'to one label. Read the column with dtype="Int64" or dtype=str.',
+            stacklevel=2,
+        )
+    return codes, values
 
 
 class Clusters:
-    """Each cluster's total score (Liang and Zeger, 1986)."""
+    """Each cluster's total score (Liang and Zeger, 1986).
 
-    def __init__(self, labels: list[Hashable], totals: Floats) -> None:
+    There is a total for each value, and values with one label are added up at the end.
+    That is not done once a Python list has held both 7 and "7": no reader of files
+    gives that, so they are meant to differ.
+    """
+
+    def __init__(
+        self, labels: list[Hashable], totals: Floats, keeps_types: bool = False
+    ) -> None:
         self.places = {label: place for place, label in enumerate(labels)}
-        self._totals = np.array(totals)  # by cluster and target, with room for more
+        self.keeps_types = keeps_types
+        self._totals = np.array(totals)  # by value and target, with room for more
 
     def totals(self) -> Floats:
         """Return the totals of the clusters so far."""
-        return self._totals[: len(self.places)]
+        by_value = self._totals[: len(self.places)]
+        if self.keeps_types:
+            return by_value
+        clusters: dict[Hashable, int] = {}
+        found = [clusters.setdefault(label_of(v), len(clusters)) for v in self.places]
+        totals = np.zeros((len(clusters), *by_value.shape[1:]))
+        np.add.at(totals, np.array(found, int), by_value)
+        return totals
 
-    def places_of(self, labels: Table, undos: list[Undo]) -> Indices:
-        """Return the place of each row's cluster, and make room for new ones."""
-        try:
-            codes, distinct = labels.factorize()
-        except TypeError as error:
-            raise ValueError(f"groups must hold hashable labels: {error}.") from None
+    def places_of(
+        self, groups: Table, n_rows: int, counted: Indices | None, undos: list[Undo]
+    ) -> Indices:
+        """Return the place of each `counted` row's total, and make room for more."""
+        codes, values = cluster_values(groups, n_rows, counted)
         places = self.places
-        undos.append(partial(self._restore, len(places), self._totals))
-        found = [places.setdefault(label, len(places)) for label in distinct.tolist()]
+        undos.append(
+            partial(self._restore, len(places), self._totals, self.keeps_types)
+        )
+        if isinstance(groups, list | tuple):
+            texts = {label_of(one) for one in values if isinstance(one, str)}
+            self.keeps_types |= any(
+                v in texts for v in values if not isinstance(v, str)
+            )
+        found = [places.setdefault(value, len(places)) for value in values]
         if len(places) > len(self._totals):  # doubling keeps the cost of growth linear
             self._totals = np.pad(self._totals, [(0, len(places)), (0, 0), (0, 0)])
         rows = np.array(found, int)
@@ -98,14 +126,19 @@ class Clusters:
         flat = np.ascontiguousarray(scores).reshape(len(scores), -1)
         _add_rows(places, flat, self._totals.reshape(n_clusters, -1))
 
-    def _restore(self, count: int, totals: Floats) -> None:
+    def _restore(self, count: int, totals: Floats, keeps_types: bool) -> None:
+        self.keeps_types = keeps_types
         self._totals = totals
         while len(self.places) > count:
             self.places.popitem()
 
     def save(self) -> Params:
         """Return the constructor's arguments, which later rows leave alone."""
-        return {"labels": list(self.places), "totals": self.totals().copy()}
+        return {
+            "labels": list(self.places),
+            "totals": self._totals[: len(self.places)].copy(),
+            "keeps_types": self.keeps_types,
+        }
 
 
 @kernel

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from .._types import Params
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 Migration = Callable[[Params, int], Params]  # from attributes, and their version
 

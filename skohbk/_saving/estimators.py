@@ -1,7 +1,10 @@
 """The attributes of estimators, from earlier formats to the current one."""
 
+import numpy as np
+
+from .._data.labels import as_built_in
 from .._types import Params
-from . import format_1, format_2, format_3, format_4, model
+from . import format_1, format_2, format_3, format_4, format_5, model
 
 _SINCE_FORMAT_2: Params = {"solver": "auto", "loss": "squared_error", "epsilon": 1.35}
 
@@ -21,7 +24,8 @@ def recovery(attributes: Params, version: int) -> Params:
         attributes["_model"] = model.save(format_2.load(saved))
     elif saved:
         saved = format_3.upgraded(saved) if version == 3 else saved
-        attributes["_model"] = format_4.upgraded(saved)
+        saved = format_4.upgraded(saved) if version <= 4 else saved
+        attributes["_model"] = format_5.upgraded(saved, was_format_4=version <= 4)
     return attributes
 
 
@@ -35,4 +39,16 @@ def search(attributes: Params, version: int) -> Params:
         attributes["_remarks"] = ("edge",) if attributes.pop("_edge_reported") else ()
     if version < 4 and "_race" in attributes:  # it was one of the candidates
         del attributes["best_estimator_"]
+    return attributes
+
+
+def robust_errors(attributes: Params, version: int) -> Params:
+    """Migrate a RobustErrors, whose labels could be of any type in format 5."""
+    if clusters := attributes.get("_clusters"):
+        places: dict[object, int] = {}
+        labels = map(as_built_in, clusters["labels"])
+        found = [places.setdefault(label, len(places)) for label in labels]
+        totals = np.zeros((len(places), *clusters["totals"].shape[1:]))
+        np.add.at(totals, np.array(found, int), clusters["totals"])
+        attributes["_clusters"] = {"labels": list(places), "totals": totals}
     return attributes

@@ -1,41 +1,18 @@
-"""Bring models of format 4 to the current one. They keep their predictions."""
+"""Bring models of format 4 to format 5."""
 
 import numpy as np
 
 from .._ages import effective_rows
 from .._learners.base import checked_array
-from .._learners.huber import Huber
 from .._learners.huber.scale_history import ScaleHistory
 from .._learners.scaled.state import DENSITY, N_FIELDS
 from .._types import Params
-from . import model
+from .format_5 import with_learners
 
 
 def upgraded(saved: Params) -> Params:
-    """Return a saved model in the current format."""
-    current = _converted(saved)
-    learners = (lineup["learners"].get("scaled") for lineup in saved["lineups"])
-    if saved["exact"] or not any(one and one.get("held") for one in learners):
-        return current
-    # Huber's loss fits its held rows anew, and the scaled step has changed since.
-    old = model.load(current)
-    for lineup in old.lineups:
-        assert isinstance(lineup.last, Huber)
-        lineup.last.inner.state.is_format_4 = True
-    pinned = dict(enumerate(old.answers())) | dict(old.pinned)
-    return current | {"pinned": model.save_pinned(pinned)}
-
-
-def _converted(saved: Params) -> Params:
-    lineups = []
-    for lineup in saved["lineups"]:
-        learners = {
-            solver: learner and _learner(learner, solver, saved)
-            for solver, learner in lineup["learners"].items()
-        }
-        lineups.append(lineup | {"learners": learners})
-    exact = saved["exact"] and _learner(saved["exact"], "exact", saved)
-    return saved | {"lineups": lineups, "exact": exact}
+    """Return a saved model in format 5."""
+    return with_learners(saved, _learner)
 
 
 def _learner(saved: Params, solver: str, whole: Params) -> Params:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import norm
-from sklearn.utils import _safe_indexing
 
+from .._data.selecting import rows_of, rows_of_each
 from .._errors import DivergenceError
 from .._estimator import settings_of
 from .._parameters import draw_seed
@@ -27,19 +27,8 @@ class Data(NamedTuple):
     def subset(self, rows: Indices) -> "Data":
         """Select rows, also of each parameter that has a value for every row."""
         n_rows = np.shape(self.y)[0]
-
-        def select(params: Params) -> Params:
-            return {
-                name: _safe_indexing(value, rows)
-                if np.shape(value)[:1] == (n_rows,) and not name.endswith("_init")
-                else value
-                for name, value in params.items()
-            }
-
-        metadata = Metadata(*map(select, self.metadata))
-        return Data(
-            _safe_indexing(self.X, rows), _safe_indexing(self.y, rows), metadata
-        )
+        metadata = Metadata(*(rows_of_each(one, rows, n_rows) for one in self.metadata))
+        return Data(rows_of(self.X, rows), rows_of(self.y, rows), metadata)
 
     def fit(self, model: Estimator) -> Any:
         """Fit `model`, a copy of the wrapped estimator."""

@@ -16,7 +16,14 @@ from .._data.checks import as_weights
 from .._errors import DivergenceError, require_intact
 from .._leakage import without_features
 from .._learners.base import Undo
-from .._pipeline import StreamingPipeline, final_parameters, reassembled, transformed
+from .._pipeline import (
+    StreamingPipeline,
+    final_parameters,
+    listed,
+    reassembled,
+    rows_to_fit,
+    transformed,
+)
 from .._types import Estimator, Floats, Params, Table
 from . import records
 from .results import Criteria, Grid, Ranking, rank
@@ -104,7 +111,8 @@ class Race(NamedTuple):
                     candidates[k], errors = scored
                     keep = keep or decay(1.0, halflife_of(candidates[k]))
                     records.add_errors(errors, *rows, keep, table[k])
-        return self._replace(candidates=candidates, records=table, is_lined_up=True)
+        has_rows = self.is_lined_up or bool(table[:, records.ROWS].any())
+        return self._replace(candidates=candidates, records=table, is_lined_up=has_rows)
 
     def ranking(self, grid: Grid) -> Ranking:
         """Return the standings; a score is minus the typical recent absolute error."""
@@ -144,11 +152,20 @@ def _score_and_learn(
     if isinstance(first, StreamingPipeline):
         others = {k: value for k, value in metadata.items() if k != "sample_weight"}
         metadata = final_parameters(first, weights, others)
+        weights = metadata.get("sample_weight")
+        X = listed(X)
+        if weighted := rows_to_fit(first, X, y, metadata):
+            X, y, metadata = weighted
+            if not len(y):
+                return [(one, NO_VALUES) for one in team], weights
         front, X, has_seen_targets = transformed(first, X, y, True, undos)
-        finals, weights = _score_and_learn(
+        finals, final_weights = _score_and_learn(
             [one[-1] for one in team], Feed(X, y, metadata, undos), is_lined_up
         )
-        featureless = _featureless_errors(y, weights) if has_seen_targets else None
+        weights = weights if weighted else final_weights
+        featureless = None
+        if has_seen_targets:
+            featureless = _featureless_errors(y, final_weights)
         return [
             new
             and (

@@ -1,6 +1,5 @@
 """`fit` and `predict`: their arguments, and the way that each takes."""
 
-from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ except ImportError as error:
         'pip install ".[dask]".'
     ) from error
 
+from .._copying import independent_copy
 from .._data.checks import require_targets
 from .._estimator import StreamingLinearModel, settings_of
 from .._parameters import is_count, is_flag
@@ -83,7 +83,7 @@ def fit(
     require_targets(y)
     batches = lazy_batches(X, y, sample_weight)
     run = fit_in_parallel if parallel else fit_in_order
-    return run(deepcopy(estimator), batches, n_rounds)
+    return run(independent_copy(estimator), batches, n_rounds)
 
 
 def _check_arguments(estimator: Estimator, parallel: Any, n_rounds: Any) -> None:
@@ -128,7 +128,7 @@ def predict(estimator: Estimator, X: Table) -> Any:
     check_is_fitted(estimator)
     parts = partitions(X, "X", may_optimise=True)
     targets = _target_shape(estimator)
-    model = dask.delayed(deepcopy(estimator), traverse=False)
+    model = dask.delayed(independent_copy(estimator), traverse=False)
     chunks = [
         dask.array.from_delayed(
             dask.delayed(_predict)(model, part, targets), (length, *targets), float

@@ -1,11 +1,11 @@
 """Pass a model from partition to partition. No task changes its inputs."""
 
-from copy import deepcopy
 from typing import Any, NoReturn
 
 import dask
 import numpy as np
 
+from .._copying import independent_copy
 from .._pipeline import innermost
 from .._types import Estimator, Table
 from ._partitions import LazyBatch, unpack
@@ -38,7 +38,8 @@ def _visit(start: Estimator, latest: Estimator, *batch: Table) -> Any:
         return latest
     X, y, weights = measurements
     extra = {} if weights is None else {"sample_weight": weights}
-    return deepcopy(start if latest is None else latest).partial_fit(X, y, **extra)
+    model = independent_copy(start if latest is None else latest)
+    return model.partial_fit(X, y, **extra)
 
 
 def refuse_empty() -> NoReturn:

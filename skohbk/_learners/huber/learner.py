@@ -32,7 +32,7 @@ from ..._types import (
 from ..base import PREDICTION, Learner, Logs, Undo, checked_array
 from .clipping import TALLY_SIZE, Clipper
 from .held import Held
-from .scale_history import ScaleHistory
+from .scale_history import ScaleHistory, could_be_burst
 
 Inner = TypeVar("Inner", bound=Learner)
 
@@ -46,6 +46,7 @@ class Huber(Learner, Generic[Inner]):
     """Huber's loss for the `targets` that an `inner` learner learns."""
 
     least_block = _LEAST_BLOCK
+    caps_all_blocks = False  # True only while a migration repeats a release's answers
 
     def __init__(self, inner: Inner, schema: Schema, targets: Sequence[int]) -> None:
         self.inner = inner
@@ -146,15 +147,17 @@ class Huber(Learner, Generic[Inner]):
         age_weights = held.age_weights(self.rows, self.halflife)
         # The median of a few rows is not robust, so the last block's scale fills in.
         n_missing = max(0, _LEAST_BLOCK - age_weights.size) if self.scales.any() else 0
+        starts = self._predict(held.rows)
         clippers = []
         for k, target in enumerate(self.targets):
             y = held.targets[:, target]
             earlier = np.full(n_missing, self.scales[k])
-            cap = self.histories[k].cap()
+            cap = inf
+            if self.caps_all_blocks or could_be_burst(y, starts[k], held.weights):
+                cap = self.histories[k].cap()
             clippers.append(
                 Clipper(y, held.weights, age_weights, self.settings, earlier, cap)
             )
-        starts = self._predict(held.rows)
         if not starts.any():
             starts += [[one.centre] for one in clippers]
         clipped = np.zeros(held.targets.shape)

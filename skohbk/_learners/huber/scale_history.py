@@ -2,7 +2,8 @@
 
 A block's own scale is its median residual, so a burst of wrong targets that fills half
 of the block would set it. Under the cap, larger noise sets the scale only once it has
-been in most rows of the stream, as in a fit to all rows at once.
+been in most rows of the stream, as in a fit to all rows at once. The cap is only for
+blocks that could be a burst.
 """
 
 from math import inf, log
@@ -17,6 +18,23 @@ from .clipping import weighted_median
 
 _MOST_GROWTH = 4.0  # of a block's scale, over the median of the earlier ones
 _MOST_BINS = 32
+
+
+def could_be_burst(y: Floats, predictions: Floats, weights: Floats) -> bool:
+    """Tell whether a block's errors could be wrong targets, and not mere noise.
+
+    Noise, as after an idle start, lies on both sides, and is not far larger than the
+    variation of the targets and of their `predictions` from before the block.
+    """
+    roots = np.sqrt(weights)
+
+    def spread(values: Floats) -> float:
+        return float(np.median(abs(values - np.median(values)) * roots))
+
+    residuals = y - predictions
+    error = float(np.median(abs(residuals) * roots))
+    is_one_sided = error > 2 * spread(residuals)
+    return is_one_sided or error > _MOST_GROWTH * min(spread(y), spread(predictions))
 
 
 class ScaleHistory(NamedTuple):

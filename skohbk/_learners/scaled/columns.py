@@ -113,9 +113,9 @@ def take_in(
         # As in normalised AdaGrad: 1 / (variance * sqrt(rows that have the column)).
         rows = terms.rows * terms.per_total * column_weight
         if columns is None:  # its zeros count as absent entries, as in a sparse row
-            is_present = (entry != 0.0) | (not terms.skips_zeros)
+            presence = 1.0 if entry != 0.0 else terms.zero_share
             density = table[DENSITY, k]
-            density += terms.weight * terms.per_total * (is_present - density)
+            density += terms.weight * terms.per_total * (presence - density)
             table[DENSITY, k] = density
             precision *= density
             rows *= density

@@ -29,6 +29,9 @@ from .step import LARGEST_UNIT, NOISELESS, estimate, noise_share, step
 
 # Of their spread. Targets in random order change by 1.4 of it from row to row.
 _ORDERED_CHANGE = 0.3
+# Huber's loss takes a rare category for an outlier unless its first steps are long.
+# They are if zeros count towards its column's rows, which otherwise only fits noise.
+_ZERO_SHARE_IF_CLIPPED = 0.1
 
 
 class Scaled(Stepper):
@@ -98,6 +101,12 @@ class Scaled(Stepper):
         rows = round(weight / (state.mean_weight or 1.0))
         return Moments(rows, weight, density * mean, variance, density)
 
+    def fullness(self) -> float:
+        """Return about what share of the columns in use a row has."""
+        if self.is_sparse:
+            return self.state.length / (self.state.used or 1.0)
+        return float(self.table[:, DENSITY].mean())
+
     def noisy_moments(self, target: int) -> Moments | None:
         """Return `moments`, unless the iterate fits the latest rows."""
         is_noisy = self.state.rows and noise_share(self.state) >= NOISELESS
@@ -116,8 +125,11 @@ class Scaled(Stepper):
         if not (settings.fit_intercept or state.constant_value):
             state.level = 0.0
         state.is_scaling = settings.solvers.may_scale
+        state.zero_share = 1.0
         if state.is_scaling:
             state.common_scale = 0.0
+            is_clipped = settings.loss == "huber"
+            state.zero_share = _ZERO_SHARE_IF_CLIPPED if is_clipped else 0.0
         state.memory = inf if settings.solvers.may_average else 0.0
         state.growth = 1.0
         if settings.halflife:

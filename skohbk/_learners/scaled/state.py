@@ -9,7 +9,7 @@ from ..residuals import Progress
 # iterates in its AVERAGE. COEF and AVERAGE are differences from the ORIGIN.
 COEF, AVERAGE, MEAN, VARIANCE, WEIGHT, AGE, COUNT, ORIGIN = range(8)
 N_FIELDS = 8
-# Dense rows use COUNT's place for the weighted share of entries that are not zero.
+# Dense rows use COUNT's place for the weighted share of entries that are present.
 DENSITY = COUNT
 
 JITTER = 1e-10  # a column that varies by less than this of its mean is constant
@@ -23,6 +23,7 @@ class ScaledState(Progress):
     alpha: float
     fits_intercept: float
     is_scaling: float
+    zero_share: float  # how much of an entry a dense row's zero counts as
     memory: float  # rows: infinite for an average, and 0 to go by the columns in use
     growth: float  # of the weights from row to row, by the half-life
     is_format_4: float  # only while a migration repeats that release's answers
@@ -75,6 +76,6 @@ class RowTerms(NamedTuple):
     horizon: float  # the most rows that an average may span
     ridge: float
     own_scale: float  # 1 if the steps scale the columns, and else 0
-    skips_zeros: bool  # whether a dense row's zeros count as absent entries
+    zero_share: float
     common_scale: float
     typical_square: float

@@ -222,10 +222,8 @@ def _row_terms(size: int, given_weight: float, state: ScaledState) -> RowTerms:
     state.given_weight = state.given_weight / state.growth + given_weight
     # Only a half-life may strengthen the penalty, however fast the weights grow.
     ridge_unit = (state.weight + weight) / state.given_weight
-    skips_zeros = state.is_scaling != 0.0
     if state.is_format_4:
         ridge_unit = state.unit
-        skips_zeros = False
     # Two sparse rows that share a column at nearly the same value would give it a tiny
     # variance, and a huge coefficient. Only rows with the same columns need not wait.
     first_centred = BARELY_SEEN if size == columns else FIRST_ROWS
@@ -243,7 +241,7 @@ def _row_terms(size: int, given_weight: float, state: ScaledState) -> RowTerms:
         horizon=horizon,
         ridge=state.alpha * ridge_unit,
         own_scale=state.is_scaling,
-        skips_zeros=skips_zeros,
+        zero_share=state.zero_share,
         common_scale=state.common_scale,
         typical_square=state.typical_square,
     )

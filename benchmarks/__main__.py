@@ -22,6 +22,7 @@ SUITES = [
     "accuracy",
     "ordered",
     "wide",
+    "ridge",
     "one_pass",
     "drift",
     "robust",

@@ -1,11 +1,13 @@
 """Make learners and models: new ones, and ones that go on from others."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from ._choice import Lineup, answering_solver, left_to_summary
+import numpy as np
+
+from ._choice import Lineup, answering, left_to_summary
 from ._data.checks import Schema
 from ._errors import warn_of_missing_summary
 from ._learners.base import Learner
@@ -15,7 +17,7 @@ from ._learners.huber import Huber, SummarisedHuber
 from ._learners.recovery import Recovery
 from ._learners.scaled import Scaled
 from ._model import Model
-from ._settings import RecoverySettings, Settings
+from ._settings import MOST_EXACT_FEATURES, RecoverySettings, Settings
 from ._types import Linear, Moments, Solver
 
 # These decide what the rows of a summary mean.
@@ -34,26 +36,28 @@ def new_learner(
     moments: Moments | None = None,
 ) -> Learner:
     """Return a learner at `origin`, which was fitted to rows of these `moments`."""
-    learner: Learner
-    if solver == "exact":
-        learner = Exact(schema)
-    elif solver == "scaled":
-        learner = Scaled(schema.n_features, target, is_sparse, origin, moments)
-    elif isinstance(settings, RecoverySettings):
-        learner = Recovery(schema.n_features, target, origin)
-    else:
-        learner = HeavyBall(schema.n_features, target, is_sparse, origin)
-    return with_settings(learner, schema, settings)
+    n = schema.n_features
+    is_recovery = isinstance(settings, RecoverySettings)
+    makers: dict[Solver, Callable[[], Learner]] = {
+        "ohbk": partial(Recovery, n, target, origin)
+        if is_recovery
+        else partial(HeavyBall, n, target, is_sparse, origin),
+        "scaled": partial(Scaled, n, target, is_sparse, origin, moments),
+        "exact": partial(Exact, schema),
+    }
+    if solver not in makers:
+        raise ValueError(f"There is no learner named {solver!r}.")
+    return with_settings(makers[solver](), schema, settings)
 
 
 def with_settings(learner: Learner, schema: Schema, settings: Settings) -> Learner:
     """Configure a learner, and return it in or out of the wrapper for its loss."""
-    if settings.loss != "huber":
+    if learner.loss != settings.loss:
         learner = learner.with_all_rows()
-    elif isinstance(learner, Exact):
-        learner = SummarisedHuber(learner, schema)
-    elif isinstance(learner, Scaled):
-        learner = Huber(learner, schema, [learner.target])
+    if learner.loss != settings.loss and learner.summarises:
+        learner = SummarisedHuber(cast(Exact, learner), schema)
+    elif learner.loss != settings.loss:
+        learner = Huber(learner, schema)
     learner.configure(settings)
     return learner
 
@@ -68,10 +72,16 @@ class Start(NamedTuple):
 
     @classmethod
     def usual(
-        cls, schema: Schema, settings: Settings, origins: Sequence[Linear] = ()
+        cls,
+        schema: Schema,
+        settings: Settings,
+        origins: Sequence[Linear] = (),
+        is_stream: bool = True,
     ) -> "Start":
         """Begin with all the solvers that the settings allow."""
-        solvers = settings.learners(settings.keeps_summary(schema.n_features))
+        solvers = settings.learners(
+            settings.keeps_summary(schema.n_features, is_stream)
+        )
         return cls(schema, settings, solvers, origins)
 
     def model(self, is_sparse: bool = False) -> Model:
@@ -113,8 +123,7 @@ def continuing_from(
 
 def _noisy_moments(model: Model, target: int) -> Moments | None:
     with model.lock:
-        lineup = model.lineups[target]
-        return lineup.learners[answering_solver(lineup, target)].noisy_moments(target)
+        return answering(model.lineups[target], target).noisy_moments(target)
 
 
 def restarted(old: Model, origins: list[Linear]) -> Model:
@@ -139,14 +148,21 @@ def configured(old: Model, settings: Settings) -> Model:
     if settings == old.settings:
         return model
     schema = old.schema
-    has_summary = settings.keeps_summary(schema.n_features) and bool(old.summariser)
+    width = old.summariser.first_width if old.summariser else schema.n_features
+    has_summary = settings.keeps_summary(width) and bool(old.summariser)
     solvers = settings.learners(has_summary)
     change = cache(partial(with_settings, schema=schema, settings=settings))
     lineups = []
     for target, lineup in enumerate(model.lineups):
-        lineup = lineup.without(*lineup.learners.keys() - solvers)
-        if not has_summary and old.summariser and old.solvers()[target] == "exact":
-            lineup = lineup.without("ohbk", "scaled")  # they know less than it did
+        dropped = [one for name, one in lineup.learners.items() if name not in solvers]
+        summariser = lineup.summariser
+        if (
+            summariser
+            and not has_summary
+            and old.solvers()[target] == summariser.solver
+        ):
+            dropped += lineup.steps  # they know less than it did
+        lineup = lineup.without(*dropped)
         lineup = lineup.mapped(change)
         if solvers[-1] not in lineup.learners:
             start = old.answers()[target].linear, _noisy_moments(old, target)
@@ -157,6 +173,26 @@ def configured(old: Model, settings: Settings) -> Model:
     if settings.solvers.must_summarise and not (old.summariser or was_asked):
         warn_of_missing_summary()
     return model.replaced(settings=settings, lineups=lineups, pinned={})
+
+
+def widened(old: Model, schema: Schema) -> Model:
+    """Return a copy with the further features of `schema`, so far always zero."""
+    if old.summariser and schema.n_features > MOST_EXACT_FEATURES:
+        raise ValueError(
+            f"A summary takes up to {MOST_EXACT_FEATURES} features, but this model "
+            f'would have {schema.n_features}. To go on without it, set solver="scaled" '
+            "and learn a batch first."
+        )
+    count = schema.n_features - old.schema.n_features
+    with old.lock:
+        wide = {one: one.widened(schema) for one in old.learners}
+        lineups = [lineup.mapped(wide.__getitem__) for lineup in old.lineups]
+        pinned = {}
+        for target, answer in old.pinned.items():
+            coef, intercept = answer.linear
+            linear = Linear(np.pad(coef, (0, count)), intercept)
+            pinned[target] = answer._replace(linear=linear)
+        return old.replaced(schema=schema, lineups=lineups, pinned=pinned)
 
 
 def merged(first: Model | None, later: Model, settings: Settings) -> Model:
@@ -194,8 +230,8 @@ def sharing_learners(models: Sequence[Model]) -> list[Model]:
         kind = replace(model.settings, beta=0.0), model.summariser is None
         in_team = {learner: learner for learner in model.learners}
         for target, lineup in enumerate(model.lineups):
-            for solver, learner in lineup.without("ohbk").learners.items():
-                role = kind, solver, None if solver == "exact" else target
+            for solver, learner in lineup.without(lineup.ball).learners.items():
+                role = kind, solver, None if learner.summarises else target
                 in_team[learner] = shared.setdefault(role, learner)
         lineups = [lineup.mapped(in_team.__getitem__) for lineup in model.lineups]
         team.append(model.replaced(lineups=lineups))

@@ -6,7 +6,7 @@ counts, so that no decision depends on where a batch ends.
 
 from collections.abc import Callable
 from math import exp, inf, sqrt
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from ._data.block import Block
 from ._errors import RangeError
 from ._learners.base import ERROR, PREDICTION, Learner, Logs
-from ._learners.exact import Exact
+from ._learners.exact import Exact, Summarising
 from ._learners.exact.least_squares import rounding
 from ._learners.residuals import FOLLOWING, Progress, has_stalled, sweeps_of
 from ._learners.scaled import Scaled
@@ -39,7 +39,10 @@ _LEAST_RATE = 0.02  # at which it learns a column, where 1 is that of standardis
 
 
 class Lineup(NamedTuple):
-    """One target's learners. The last is never dropped."""
+    """One target's learners, by the names that `Settings.learners` gives them.
+
+    The paper's step comes first, and a summary last.
+    """
 
     learners: dict[Solver, Learner]
     trusts_ball: bool = True  # whether the last review let the paper's step answer
@@ -47,12 +50,33 @@ class Lineup(NamedTuple):
 
     @property
     def last(self) -> Learner:
-        """The learner that is never dropped."""
-        return [*self.learners.values()][-1]
+        """The learner that answers if no other does."""
+        return next(reversed(self.learners.values()))
 
-    def without(self, *solvers: Solver) -> "Lineup":
+    @property
+    def ball(self) -> Stepper | None:
+        """The paper's step, if it is running."""
+        first = next(iter(self.learners.values()))
+        return cast(Stepper, first) if first.uses_beta else None
+
+    @property
+    def summariser(self) -> Summarising | None:
+        """The learner that has the summary, if any has."""
+        return cast(Summarising, self.last) if self.last.summarises else None
+
+    @property
+    def steps(self) -> list[Learner]:
+        """The learners that have no summary."""
+        return [one for one in self.learners.values() if not one.summarises]
+
+    @property
+    def scaled(self) -> Scaled | None:
+        """The other step, which has no wrapper while it runs beside any learner."""
+        return next((cast(Scaled, s) for s in self.steps if not s.uses_beta), None)
+
+    def without(self, *dropped: Learner | None) -> "Lineup":
         """Return the lineup with some learners dropped."""
-        kept = {name: one for name, one in self.learners.items() if name not in solvers}
+        kept = {name: one for name, one in self.learners.items() if one not in dropped}
         return self._replace(learners=kept)
 
     def mapped(self, change: Callable[[Learner], Learner]) -> "Lineup":
@@ -61,65 +85,66 @@ class Lineup(NamedTuple):
         return self._replace(learners=learners)
 
 
-def answering_solver(lineup: Lineup, target: int) -> Solver:
-    """Return the name of the learner that answers now."""
+def answering(lineup: Lineup, target: int) -> Learner:
+    """Return the learner that answers now."""
     if not _is_decided_by_errors(lineup):
         return _trusted(lineup)
-    errors: dict[Solver, ArrayLike] = {
-        name: learner.error(target) for name, learner in lineup.learners.items()
-    }
-    return list(lineup.learners)[_winner(lineup, errors)]
+    if is_left_to_summary(lineup, target):
+        return lineup.last
+    learners = list(lineup.learners.values())
+    return learners[_winner(lineup, [one.error(target) for one in learners])]
+
+
+def is_left_to_summary(lineup: Lineup, target: int) -> bool:
+    """Tell whether the summary answers, whatever its own error."""
+    are_lost = (step.error(target) == inf for step in lineup.steps)
+    return _trusted(lineup).summarises and all(are_lost)
 
 
 def _is_decided_by_errors(lineup: Lineup) -> bool:
-    return len(lineup.learners) > 1 and "exact" in lineup.learners
+    summariser = lineup.summariser
+    if len(lineup.learners) == 1 or not summariser:
+        return False
+    # A wide summary is too slow to solve for each answer, so the reviews decide.
+    return not (summariser.is_wide and _trusted(lineup).uses_beta)
 
 
-def _trusted(lineup: Lineup) -> Solver:
+def _trusted(lineup: Lineup) -> Learner:
     """Return the learner that the last review chose."""
-    if lineup.trusts_ball and "ohbk" in lineup.learners:
-        return "ohbk"
-    return next(reversed(lineup.learners))
+    return (lineup.trusts_ball and lineup.ball) or lineup.last
 
 
 def predictions(lineups: list[Lineup], logs: dict[Learner, Logs]) -> list[Floats]:
     """Return each target's prediction from before each of some logged rows."""
     found = []
     for target, lineup in enumerate(lineups):
-        learners = lineup.learners
         if not _is_decided_by_errors(lineup):
-            found.append(logs[learners[_trusted(lineup)]][target][:, PREDICTION])
+            found.append(logs[_trusted(lineup)][target][:, PREDICTION])
             continue
-        choices = [logs[one][target][:, PREDICTION] for one in learners.values()]
-        errors: dict[Solver, ArrayLike] = {
-            name: logs[one][target][:, ERROR] for name, one in learners.items()
-        }
-        found.append(np.choose(_winner(lineup, errors), choices))
+        all_logs = [logs[one][target] for one in lineup.learners.values()]
+        winners = _winner(lineup, [log[:, ERROR] for log in all_logs])
+        found.append(np.choose(winners, [log[:, PREDICTION] for log in all_logs]))
     return found
 
 
-def _winner(lineup: Lineup, errors: dict[Solver, ArrayLike]) -> Indices:
+def _winner(lineup: Lineup, errors: list[ArrayLike]) -> Indices:
     """Return the place of the learner that answers, given each one's error.
 
     The errors may be arrays, with an element for each row.
     """
-    misfit = np.asarray(errors.pop("exact"))
-    on_exact_rows = list(lineup.learners).index(_trusted(lineup))
-    place = np.where(misfit == 0, on_exact_rows, len(errors))
+    *of_steps, misfit = map(np.asarray, errors)
+    on_exact_rows = list(lineup.learners.values()).index(_trusted(lineup))
+    place = np.where(misfit == 0, on_exact_rows, len(of_steps))
     # An iterate that fits the latest rows far better than least squares fits them all
     # is following a signal that has changed.
-    for k, error in reversed(list(enumerate(errors.values()))):
-        place = np.where(np.less(error, FOLLOWING * misfit), k, place)
+    for k, error in reversed(list(enumerate(of_steps))):
+        place = np.where(error < FOLLOWING * misfit, k, place)
     return place
 
 
 def has_harmful_order(lineup: Lineup, target: int) -> bool:
     """Tell whether the learner that answers has had its rows in a harmful order."""
-    last = lineup.last
-    return (
-        last.has_harmful_order()
-        and lineup.learners[answering_solver(lineup, target)] is last
-    )
+    return lineup.last.has_harmful_order() and answering(lineup, target) is lineup.last
 
 
 def next_review(rows: int, unknowns: int) -> int:
@@ -139,7 +164,7 @@ def left_to_summary(
 ) -> list[Lineup]:
     """Return the lineups without the steps beside a summary of noisy rows."""
     return [
-        lineup.without("ohbk", "scaled")
+        lineup.without(*lineup.steps)
         if len(lineup.learners) > 1 and is_noisy(target)
         else lineup
         for target, lineup in enumerate(lineups)
@@ -148,10 +173,11 @@ def left_to_summary(
 
 def reviewed_early(lineups: list[Lineup], first: Block, unknowns: int) -> list[Lineup]:
     """Hold the first review at once if the rows allow: that saves compiling."""
-    exact = lineups[0].last
-    if not isinstance(exact, Exact) or len(first.targets) <= unknowns:
+    summariser = lineups[0].summariser
+    is_due = len(first.targets) > unknowns and any(one.steps for one in lineups)
+    if not (is_due and summariser) or summariser.is_wide:
         return lineups
-    probe = exact.copy()
+    probe = summariser.copy()
     try:
         probe.learn(first.cut(0, unknowns + 1))
     except RangeError:
@@ -161,9 +187,9 @@ def reviewed_early(lineups: list[Lineup], first: Block, unknowns: int) -> list[L
 
 def without_summary(lineups: list[Lineup], error: ValueError) -> list[Lineup]:
     """Drop a summary that has overflowed, if there are steps, which square less."""
-    if not all("scaled" in lineup.learners for lineup in lineups):
+    if not all(lineup.scaled for lineup in lineups):
         raise error
-    return [lineup.without("exact") for lineup in lineups]
+    return [lineup.without(lineup.summariser) for lineup in lineups]
 
 
 class _Assessment(NamedTuple):
@@ -174,57 +200,89 @@ class _Assessment(NamedTuple):
 
 
 def reviewed(
-    lineup: Lineup, target: int, rows: int, unknowns: int, settings: Settings
-) -> Lineup:
-    """Return a lineup without the learners that have failed."""
-    if len(lineup.learners) == 1:
-        return lineup
-    if isinstance(exact := lineup.last, Exact):
-        return _beside_summary(lineup, exact, target, rows, unknowns, settings)
-    return _beside_scaled(lineup, rows, unknowns, settings)
+    lineups: list[Lineup], rows: int, unknowns: int, settings: Settings
+) -> list[Lineup]:
+    """Return the lineups without the learners that have failed, or are not needed."""
+    kept = []
+    for target, lineup in enumerate(lineups):
+        summariser = lineup.summariser
+        if len(lineup.learners) > 1 and summariser:
+            lineup = _beside_summary(
+                lineup, summariser, target, rows, unknowns, settings
+            )
+        elif len(lineup.learners) > 1:
+            lineup = _beside_scaled(lineup, rows, unknowns, settings)
+        kept.append(lineup)
+    if all(map(_needs_no_summary, kept, range(len(kept)))):
+        return [lineup.without(lineup.summariser) for lineup in kept]
+    return kept
+
+
+def _needs_no_summary(lineup: Lineup, target: int) -> bool:
+    """Tell whether a wide summary has shown that the paper's step has no noise."""
+    ball = lineup.ball
+    summariser = lineup.summariser
+    if not (ball and lineup.trusts_ball and lineup.scaled):
+        return False
+    if not (summariser and summariser.is_wide):
+        return False
+    exact = summariser.with_all_rows()
+    solution = exact.unpenalised()
+    _, variances = exact.summary.target_moments()
+    if not (solution and variances[target]):
+        return False
+    # Rows that leave some direction open, as in a silent start, may hide their noise.
+    return solution.independence > 0 or ball.converged_at < inf
 
 
 def _beside_summary(
     lineup: Lineup,
-    exact: Exact,
+    summariser: Summarising,
     target: int,
     rows: int,
     unknowns: int,
     settings: Settings,
 ) -> Lineup:
     """Keep steps while one model fits all rows, or while they follow a new signal."""
-    fits_all = exact.summary.rows <= unknowns or exact.error(target) == 0
+    exact = summariser.with_all_rows()
+    if exact.is_wide:
+        fits_all = not exact.has_shown_noise(target)
+    else:
+        fits_all = exact.summary.rows <= unknowns or exact.error(target) == 0
     if fits_all:
         lineup = lineup._replace(exact_until=rows)
-    elif rows == unknowns + 1:  # noisy from the start
-        return lineup.without("ohbk", "scaled")
-    scaled = lineup.learners.get("scaled")
-    if isinstance(scaled, Scaled) and _has_failed(scaled.state, lineup, unknowns):
-        lineup = lineup.without("scaled")
-    ball = lineup.learners.get("ohbk")
-    if not isinstance(ball, Stepper):
+    elif rows <= unknowns + 1:  # noisy from the start
+        return lineup.without(*lineup.steps)
+    if lineup.scaled and _has_failed(lineup.scaled.state, lineup, unknowns):
+        lineup = lineup.without(lineup.scaled)
+    ball = lineup.ball
+    if not ball:
         return lineup
+    if fits_all and exact.is_wide and lineup.scaled:  # as if there were no summary
+        return _beside_scaled(lineup, rows, unknowns, settings)
     if fits_all:
         is_converging = has_falling_loss(ball, exact, rows / unknowns)
     else:
         is_converging = not _has_failed(ball.state, lineup, unknowns)
     # Having found one signal to the last digit, it needs no help with the next.
     if is_converging and ball.converged_at < inf:
-        lineup = lineup.without("scaled")
+        lineup = lineup.without(lineup.scaled)
     must_stall = is_badly_scaled(exact.summary.feature_moments(), settings)
-    return _assessed(
-        lineup, _Assessment(is_converging, must_stall), rows, unknowns, settings
-    )
+    assessment = _Assessment(is_converging, must_stall)
+    lineup = _assessed(lineup, assessment, rows, unknowns, settings)
+    if exact.is_wide and not fits_all:
+        return lineup._replace(trusts_ball=False)
+    return lineup
 
 
 def _beside_scaled(
     lineup: Lineup, rows: int, unknowns: int, settings: Settings
 ) -> Lineup:
     """Keep the paper's step while it converges, not far behind the scaled one."""
-    ball = lineup.learners["ohbk"]
-    scaled = lineup.last
-    assert isinstance(ball, Stepper)
-    assert isinstance(scaled, Scaled)
+    ball = lineup.ball
+    scaled = lineup.scaled
+    if not (ball and scaled):
+        return lineup
     if scaled.state.rows < min(_FIRST_ROWS, rows):  # it joined late, in an older model
         return lineup
     coherence = 0.0
@@ -252,7 +310,7 @@ def _assessed(
     # Momentum that is too large for any independent rows is to be reported, not hidden.
     may_diverge = settings.has_unstable_momentum and rows < _UNSTABLE_ROWS * unknowns
     if rows >= _FIRST_ROWS and (must_stall or not (is_converging or may_diverge)):
-        lineup = lineup.without("ohbk")
+        lineup = lineup.without(lineup.ball)
     return lineup._replace(trusts_ball=is_converging and not must_stall)
 
 

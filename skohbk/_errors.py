@@ -64,8 +64,9 @@ class NoSummaryError(ValueError, AttributeError):
     def __str__(self) -> str:
         return (
             f"{self.args[0]} needs the summary of all the rows, and this model has "
-            'none. Learn from the first row on with solver="exact", which keeps one '
-            "for up to 4,096 features, and do not assign to coef_ or intercept_."
+            'none. Learn from the first row on with solver="exact" or "ridge", '
+            "which keep one for up to 4,096 features, and do not assign to coef_ or "
+            "intercept_."
         )
 
 
@@ -113,8 +114,23 @@ def warn_of_ordered_rows() -> None:
     warnings.warn(
         "Each target is much like the last, as in rows that are sorted or that wander "
         "slowly. That can cost one pass of the scaled solver most of its accuracy. "
-        'Shuffle the rows, or use alpha="auto" (up to 4,096 features) or fit. If the '
+        'Shuffle the rows, or use solver="ridge" (up to 4,096 features) or fit. If the '
         "signal really drifts, use DriftRegressor, or set halflife. "
+        'solver="scaled" silences this.',
+        stacklevel=2,
+    )
+
+
+def warn_of_correlated_rows(can_summarise: bool) -> None:
+    """Say that no step in O(features) suits these rows, and what does."""
+    if EXPECTS_ORDERED_ROWS.get():
+        return
+    remedy = "Shuffle the rows and make several passes, or use fit with an alpha."
+    if can_summarise:
+        remedy = 'solver="ridge" is blind to both, at O(features²) a row.'
+    warnings.warn(
+        "The columns are strongly correlated, or each row is much like the last. One "
+        f"pass of steps can then fall far short of a ridge regression. {remedy} "
         'solver="scaled" silences this.',
         stacklevel=2,
     )

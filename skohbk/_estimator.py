@@ -114,7 +114,9 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     intercept_init = self.intercept_
             origins = _origins(schema, settings, coef_init, intercept_init, "_init")
             # Sweeps that run to the end forget where they began, as a summary does.
-            start = _start(schema, settings, origins, forgets=self.tol is not None)
+            start = _start(
+                schema, settings, origins, self.tol is not None, is_stream=False
+            )
             seed = draw_seed(self.random_state) if self.shuffle else 0
             most_rows = self.max_iter * batch.rows.n_rows
             with (
@@ -404,11 +406,15 @@ def one_block(X: Table, y: Table, sample_weight: Table, model: Model) -> Block |
     """Return a small batch as the model takes it, or None if it needs `check_batch`."""
     if type(X) is not np.ndarray and model.settings.is_adaptive and issparse(X):
         return None
-    return as_block(X, y, sample_weight, model.schema, model.summariser is not None)
+    return as_block(X, y, sample_weight, model.schema, model.takes_dense_rows)
 
 
 def _start(
-    schema: Schema, settings: Settings, origins: list[Linear], forgets: bool
+    schema: Schema,
+    settings: Settings,
+    origins: list[Linear],
+    forgets: bool,
+    is_stream: bool = True,
 ) -> Start:
     if origins and not forgets and not settings.solvers.must_summarise:
         # A starting point stands for earlier rows, which a summary would not know. And
@@ -416,7 +422,7 @@ def _start(
         return Start(
             schema, settings, settings.learners(has_summary=False)[-1:], origins
         )
-    return Start.usual(schema, settings, origins)
+    return Start.usual(schema, settings, origins, is_stream)
 
 
 def _origins(

@@ -6,6 +6,7 @@ Only learning changes one. `_building` makes new models out of old ones.
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
+from itertools import count
 from math import inf
 from threading import RLock
 from typing import Any, NamedTuple
@@ -23,12 +24,13 @@ from ._errors import (
     NoSummaryError,
     RangeError,
     diverging,
+    warn_of_correlated_rows,
     warn_of_ordered_rows,
 )
-from ._learners.base import NO_LOGS, Learner, Logs, Undo
+from ._learners.base import MANY_ROWS, NO_LOGS, Learner, Logs, Undo
 from ._learners.exact import Summarising
-from ._learners.stepper import Stepper
-from ._settings import Settings
+from ._sample import RowSample
+from ._settings import AUTO_RIDGE_FEATURES, MOST_EXACT_FEATURES, Settings
 from ._switches import Flags
 from ._types import ALL, Columns, Floats, Indices, Linear, Solver
 from ._undoing import all_or_nothing
@@ -63,17 +65,22 @@ class Model:
         self.pinned = pinned  # the answers until the next row, such as what `fit` found
         self.has_warned = has_warned  # of the rows' order
         self.lock = RLock()
+        self._sample = RowSample(rows)
         self._unknowns = schema.n_features + settings.fit_intercept
         self._set_lineups(lineups)
         _MODELS.add(self)
 
     def _set_lineups(self, lineups: list[Lineup]) -> None:
         learners = (one for lineup in lineups for one in lineup.learners.values())
-        summariser = lineups[0].learners.get("exact")
+        summariser = lineups[0].summariser
         self.lineups = lineups
-        self.summariser = summariser if isinstance(summariser, Summarising) else None
+        self.summariser = summariser
         self.learners = list(dict.fromkeys(learners))
         self._checks_order = self.settings.is_left_to_choose and not summariser
+        self.takes_dense_rows = False
+        if summariser:  # which costs as much on a few columns as making them dense
+            is_narrow = len(self.learners) > 1 and not summariser.is_wide
+            self.takes_dense_rows = is_narrow or not summariser.takes_sparse_rows
         self._next_review = inf
         if any(len(lineup.learners) > 1 for lineup in lineups):
             self._next_review = _choice.next_review(self.rows, self._unknowns)
@@ -112,9 +119,8 @@ class Model:
                 (coef, intercept), solver, _ = self.pinned[target]
                 answers.append(Answer(Linear(coef[columns], intercept), solver))
                 continue
-            solver = _choice.answering_solver(lineup, target)
-            linear = lineup.learners[solver].solution(target, columns)
-            answers.append(Answer(linear, solver))
+            learner = _choice.answering(lineup, target)
+            answers.append(Answer(learner.solution(target, columns), learner.solver))
         return answers
 
     def solvers(self) -> list[Solver]:
@@ -123,7 +129,7 @@ class Model:
             return [
                 self.pinned[target].solver
                 if target in self.pinned
-                else _choice.answering_solver(lineup, target)
+                else _choice.answering(lineup, target).solver
                 for target, lineup in enumerate(self.lineups)
             ]
 
@@ -147,17 +153,18 @@ class Model:
 
     def converged_at(self) -> float:
         """Return the step from which the paper's residuals have stayed at rounding."""
-        balls = (lineup.learners.get("ohbk") for lineup in self.lineups)
-        return max(
-            one.converged_at if isinstance(one, Stepper) else inf for one in balls
-        )
+        return max(one.ball.converged_at if one.ball else inf for one in self.lineups)
 
     def predict_few(self, X: Floats) -> Floats | None:
         """Do `predict` for a small C-ordered array, or return None if that fails."""
         if self.summariser and not self._answers:
             with self.lock:
-                is_alone = len(self.learners) == 1 and not self.pinned
-                out = self.summariser.forecast(X) if is_alone else None
+                is_alone = len(self.learners) == 1 or all(
+                    map(_choice.is_left_to_summary, self.lineups, count())
+                )
+                out = None
+                if self.summariser and is_alone and not self.pinned:
+                    out = self.summariser.forecast(X)
             if out is not None:
                 return out
         answers = self.answers()
@@ -189,7 +196,7 @@ class Model:
 
         That leaves out any learners that are among the `others`.
         """
-        is_dense = indices is None or self.summariser  # which makes rows dense
+        is_dense = indices is None or self.takes_dense_rows
         columns = ALL if is_dense else touched(indices, self.schema.n_features)
         attributes = self.__dict__
         undos: list[Undo] = [partial(attributes.update, attributes.copy())]
@@ -206,6 +213,7 @@ class Model:
 
     def _learn_block(self, block: Block, predict: bool) -> list[Floats]:
         n_rows = len(block.targets)
+        self._check_correlation(block)
         if self.rows + n_rows <= self._next_review:
             predictions = self.step(block, None, predict)
         else:
@@ -235,6 +243,7 @@ class Model:
         done = 0
         for block in self.blocks(batch, counted_rows if out is None else None):
             n_rows = len(block.targets)
+            self._check_correlation(block)
             if out is not None:
                 runs = block.runs_by_weight()
                 out[:, done : done + n_rows] = np.hstack(
@@ -255,21 +264,32 @@ class Model:
         """Predict rows that all have weight, and learn each; or rows that have none."""
         if weight_of(block.weights, 0):
             return np.array(self._step_in_pieces(block, predict=True))
-        out = self.predict_few(block.values) if self.summariser else None
+        out = None
+        if self.summariser and len(block.targets) < MANY_ROWS:
+            out = self.predict_few(block.as_dense(self.schema.n_features).values)
         if out is None:
             return self.predict(Batch.of(block, self.schema.n_features).rows)
         return out
 
+    def _check_correlation(self, block: Block) -> None:
+        is_due = self._checks_order and not self.has_warned and block.indices is None
+        if is_due and self.schema.n_features > AUTO_RIDGE_FEATURES:
+            self._sample, are_alike = self._sample.with_rows(block.values, self.rows)
+            if are_alike:
+                self.has_warned = True
+                warn_of_correlated_rows(self.schema.n_features <= MOST_EXACT_FEATURES)
+
     def _check_order(self) -> None:
         if not self._checks_order or self.has_warned:
             return
-        if any(map(_choice.has_harmful_order, self.lineups, range(len(self.lineups)))):
+        if any(map(_choice.has_harmful_order, self.lineups, count())):
             self.has_warned = True
             warn_of_ordered_rows()
 
     def blocks(self, batch: Batch, order: Indices | None) -> Iterator[Block]:
         """Return the batch's blocks, in the form that this model learns from."""
-        return batch.blocks(order, dense=self.summariser is not None)
+        is_dense = bool(self.summariser) and not batch.rows.sparse
+        return batch.blocks(order, dense=self.takes_dense_rows or is_dense)
 
     def step_through(self, block: Block, done: Collection[Learner] = ()) -> None:
         """Do `step` for a block of any length, but not for the learners `done`."""
@@ -303,22 +323,21 @@ class Model:
         return predictions
 
     def _review(self) -> None:
-        situation = self.rows, self._unknowns, self.settings
         with np.errstate(all="ignore"):  # a square that overflows fails its test
-            lineups = [
-                _choice.reviewed(lineup, target, *situation)
-                for target, lineup in enumerate(self.lineups)
-            ]
+            lineups = _choice.reviewed(
+                self.lineups, self.rows, self._unknowns, self.settings
+            )
         self._set_lineups(lineups)
 
     def _drop_failed(self, learner: Learner, error: ValueError) -> None:
         """Drop a learner that has failed on rows which another can learn, or raise."""
         lineups = list(self.lineups)
-        if isinstance(learner, Stepper) and isinstance(error, DivergenceError):
-            lineup = lineups[learner.target]
+        if isinstance(error, DivergenceError):
+            [target] = learner.targets
+            lineup = lineups[target]
             if len(lineup.learners) == 1 or self.settings.has_unstable_momentum:
                 raise diverging(self.settings.beta, self.settings.relaxation) from None
-            lineups[learner.target] = lineup.without("ohbk")
+            lineups[target] = lineup.without(learner)
         elif learner is self.summariser:
             lineups = _choice.without_summary(lineups, error)
         else:

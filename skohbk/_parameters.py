@@ -192,8 +192,8 @@ def regressor_settings(estimator: Estimator) -> Settings:
     solvers = resolved(values)
     if values["loss"] == "huber" and solvers == PAPER:
         raise ValueError(
-            'loss="huber" needs solver="auto", "exact" or "scaled". OHBKRecovery with '
-            "a quantile is the paper's step for corrupted targets."
+            'loss="huber" needs solver="auto", "exact", "ridge" or "scaled". '
+            "OHBKRecovery with a quantile is the paper's step for corrupted targets."
         )
     return Settings(**_fields(Settings, values), solvers=solvers)
 

@@ -1,5 +1,7 @@
 """OHBKRegressor: least squares on a stream."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -8,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 
 from ._batch.sweeps import Shuffle
-from ._building import configured, merged
+from ._building import configured, merged, widened
 from ._data.checks import as_rows
 from ._estimator import (
     StreamingLinearModel,
@@ -20,6 +22,7 @@ from ._estimator import (
 )
 from ._inference import coef_table, error_bars_of
 from ._learners.exact.square_root import coreset
+from ._model import Model
 from ._parameters import as_alpha, regressor_settings
 from ._saving import estimators as migrations
 from ._settings import Beta, Loss, Settings
@@ -39,7 +42,7 @@ class OHBKRegressor(StreamingLinearModel):
         x = x + v
 
     That is NLMS, or ART, with momentum. It needs O(n_features) memory and no learning
-    rate. It cannot cope with noise or with badly scaled columns, so by default two
+    rate. It cannot cope with noise or with badly scaled columns, so by default
     other solvers run too. With ``solver="ohbk", fit_intercept=False`` this is
     Algorithm 1 of [1]_ on any data.
 
@@ -49,12 +52,14 @@ class OHBKRegressor(StreamingLinearModel):
         Momentum, of the paper's step alone. 0 is plain Kaczmarz, which is fastest on
         uncorrelated rows; 0.4 to 0.5 suits rows that point much the same way; more
         usually diverges. "adaptive" takes the best momentum at each step (dense only).
-    solver : {"auto", "ohbk", "exact", "scaled"}, default="auto"
+    solver : {"auto", "ohbk", "exact", "ridge", "scaled"}, default="auto"
         "ohbk" is the step above. "exact" is least squares from a summary of the rows,
-        X'X and X'y, for up to 4,096 features. "scaled" centres and scales the columns,
-        and averages its steps, which tends to least squares in O(n_features) memory.
-        "auto" is "ohbk" while that works; and else "exact" up to 256 features, and
-        "scaled" beyond.
+        X'X and X'y, for up to 4,096 features. "ridge" adds a penalty on each column in
+        its own scale, and chooses its strength; with an `alpha`, it is "exact".
+        "scaled" centres and scales the columns, and averages its steps, which tends to
+        least squares in O(n_features) memory. "auto" is "ohbk" while that works, and
+        else "exact" up to 256 features, "ridge" up to 1,024, and "scaled" beyond. With
+        `halflife` or Huber's loss, and in `fit`, it takes "scaled" in place of "ridge".
     relaxation : float in (0, 2), default=1.0
         Share of the full projection to take.
     fit_intercept : bool, default=True
@@ -65,8 +70,8 @@ class OHBKRegressor(StreamingLinearModel):
     average : bool or "auto", default="auto"
         Whether steps may be averaged. With both False, the solver is "ohbk".
     exact : bool or "auto", default="auto"
-        Whether to keep the summary. "auto" does up to 256 features, unless
-        `precondition` or `average` is False.
+        Whether to keep the summary. "auto" leaves that to `solver`. It then keeps none
+        if `precondition` or `average` is False, nor beyond 256 features if one is True.
     alpha : float, array-like of shape (n_targets,) or "auto", default=0.0
         Ridge penalty, as in ``Ridge``. "auto" chooses it from the summary, as
         ``BayesianRidge`` would, and implies ``solver="exact"``. With the summary,
@@ -109,7 +114,7 @@ class OHBKRegressor(StreamingLinearModel):
         Their standard errors, which need the summary. With a penalty, they are the
         posterior's. They are infinite where the rows cannot tell.
     alpha_ : float or ndarray of shape (n_targets,)
-        The penalty in use.
+        The penalty in use. With "ridge", it applies to the scaled columns.
     solver_ : str or ndarray of shape (n_targets,)
         The solver whose answer `coef_` now is.
     exact_ : bool or ndarray of shape (n_targets,)
@@ -266,6 +271,38 @@ class OHBKRegressor(StreamingLinearModel):
             model = merged(model_of(self), fitted_model(other), settings_of(self))
             return install(self, model)
 
+    def add_features(self, new: int | Iterable[str]) -> Self:
+        """Append features that were zero in all the rows so far.
+
+        For the paper's step, and for a summary under squared error, the result is that
+        of a model which had them from the start. The other learners come close. The
+        model keeps its solvers, whatever its width becomes.
+
+        Parameters
+        ----------
+        new : int or list of str
+            How many, or their names if the model's features have names. A summary
+            takes up to 4,096 features in all.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+
+        Examples
+        --------
+        >>> from skohbk import OHBKRegressor
+        >>> model = OHBKRegressor(solver="exact").partial_fit([[0], [1]], [1, 3])
+        >>> model.add_features(1).partial_fit([[0, 1]], [6]).coef_.round(6)
+        array([2., 5.])
+        """
+        with turn_to_write(self):
+            model = fitted_model(self)
+            schema = model.schema.widened(new)
+            if schema == model.schema:
+                return self
+            return install(self, widened(model, schema), self.n_iter_)
+
     def coreset(self) -> tuple[Floats, Floats, Floats]:
         """Return a few weighted rows on which least squares is as on all the rows.
 
@@ -337,12 +374,15 @@ class OHBKRegressor(StreamingLinearModel):
     def alpha_(self) -> float | Floats:
         """The ridge penalty behind `coef_`."""
         model = fitted_model(self)
-        if model.settings.alpha == "auto":
-            with model.lock:
-                exact = model.summarising("alpha_").with_all_rows()
-                return model.schema.per_target(exact.alphas())
-        targets = range(model.schema.n_targets)
-        return model.schema.per_target(list(map(model.settings.alpha_of, targets)))
+        with model.lock:
+            alphas = []
+            for target, solver in enumerate(model.solvers()):
+                if solver == "ridge" or model.settings.alpha == "auto":
+                    exact = model.summarising("alpha_").with_all_rows()
+                    alphas.append(exact.penalties().alphas[target])
+                else:
+                    alphas.append(model.settings.alpha_of(target))
+        return model.schema.per_target(alphas)
 
     @property
     def coef_std_(self) -> Floats:
@@ -384,17 +424,29 @@ class OHBKRegressor(StreamingLinearModel):
 
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)
-        if (
-            name == "alpha"
-            and model_of(self)
-            and (alpha := as_alpha(value)) is not None
-        ):
-            with turn_to_write(self):  # a summary answers for any alpha, without rows
+        if name in ("alpha", "solver") and model_of(self):
+            with turn_to_write(self):  # a summary answers for any penalty, without rows
                 model = fitted_model(self)
-                is_suited = np.size(alpha) in (1, model.schema.n_targets)
-                if model.summariser and is_suited and alpha != model.settings.alpha:
-                    settings = replace(model.settings, alpha=alpha)
+                settings = self._with_penalty(model, name, value)
+                if model.summariser and settings != model.settings:
                     install(self, configured(model, settings), self.n_iter_)
+
+    def _with_penalty(self, model: Model, name: str, value: object) -> Settings:
+        """Return the model's settings with a new `alpha`, or to or from "ridge"."""
+        old = model.settings
+        if name == "alpha":
+            alpha = as_alpha(value)
+            if alpha is not None and np.size(alpha) in (1, model.schema.n_targets):
+                return replace(old, alpha=alpha)
+            return old
+        with suppress(ValueError):  # the next call that learns says what is wrong
+            new = replace(old, solvers=self._check_parameters().solvers)
+            width = model.summarising("solver").first_width
+            if new.solvers.must_summarise and new.is_ridge(width) != old.is_ridge(
+                width
+            ):
+                return new
+        return old
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

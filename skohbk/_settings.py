@@ -15,6 +15,8 @@ Loss = Literal["squared_error", "huber"]
 
 # Up to this width a summary costs about what scaling the rows for SGD does.
 AUTO_EXACT_FEATURES = 256
+# Up to this one a row costs some tens of microseconds, which beats a poor answer.
+AUTO_RIDGE_FEATURES = 1024
 # Here it takes 134 MB, and many seconds to solve.
 MOST_EXACT_FEATURES = 4096
 
@@ -38,10 +40,15 @@ class Settings:
             raise NoSummaryError('alpha="auto"')
         return self.alpha[target] if isinstance(self.alpha, tuple) else self.alpha
 
-    def keeps_summary(self, n_features: int) -> bool:
-        """Tell whether a model of this width is to have the exact learner."""
+    def keeps_summary(self, n_features: int, is_stream: bool = True) -> bool:
+        """Tell whether a model of this width is to have the exact learner.
+
+        `fit` reaches least squares without one, and so needs none for wide rows.
+        """
         if not self.solvers.must_summarise:
-            return self.solvers.may_summarise and n_features <= AUTO_EXACT_FEATURES
+            may_be_wide = is_stream and self.is_left_to_choose and self.loss != "huber"
+            most = AUTO_RIDGE_FEATURES if may_be_wide else AUTO_EXACT_FEATURES
+            return self.solvers.may_summarise and n_features <= most
         if n_features > MOST_EXACT_FEATURES:
             raise ValueError(
                 f"The exact solver takes up to {MOST_EXACT_FEATURES} features, but X "
@@ -50,8 +57,18 @@ class Settings:
             )
         return True
 
+    def is_ridge(self, n_features: int) -> bool:
+        """Tell whether a summary that began with this width is the solver "ridge"."""
+        is_wide = self.solvers == AUTOMATIC and n_features > AUTO_EXACT_FEATURES
+        return self.is_named_ridge or (is_wide and not self.alpha)
+
+    @property
+    def is_named_ridge(self) -> bool:
+        """Whether that solver was asked for, and no `alpha` was given."""
+        return self.solvers.must_penalise and not self.alpha
+
     def learners(self, has_summary: bool) -> list[Solver]:
-        """Return those that run from the first row. The last is never dropped."""
+        """Return those that run from the first row. "exact" stands for "ridge" too."""
         solvers = self.solvers
         needs_more = self.changes_objective or solvers.must_average
         if has_summary and (needs_more or solvers.must_summarise):

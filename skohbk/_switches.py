@@ -17,6 +17,7 @@ BY_SOLVER: dict[str, dict[str, Switch]] = {
     "auto": {},
     "ohbk": {"precondition": False, "average": False, "exact": False},
     "exact": {"exact": True},
+    "ridge": {"exact": True},
     "scaled": {"exact": False},
 }
 
@@ -30,6 +31,7 @@ class Solvers(NamedTuple):
     must_average: bool = False
     may_summarise: bool = False
     must_summarise: bool = False
+    must_penalise: bool = False
 
     @classmethod
     def of(cls, precondition: Switch, average: Switch, exact: Switch) -> Self:
@@ -78,7 +80,7 @@ def resolved(parameters: Params) -> Solvers:
                 'solver="exact", or a number for alpha.'
             )
         switches["exact"] = True
-    return Solvers.of(**switches)
+    return Solvers.of(**switches)._replace(must_penalise=solver == "ridge")
 
 
 class Flags(NamedTuple):

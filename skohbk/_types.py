@@ -18,7 +18,7 @@ Estimator = Any
 Params = dict[str, Any]  # keyword arguments, or saved values, by name
 Seed = int | np.random.RandomState | np.random.Generator | None
 
-Solver = Literal["ohbk", "exact", "scaled"]
+Solver = Literal["ohbk", "exact", "ridge", "scaled"]
 
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # stands in for a positive number that has underflowed

@@ -94,6 +94,14 @@ def cases():
         yield "drift, first rows", skohbk.DriftRegressor(), X[:, 1:], X[:, :2], 9
         yield "fitted, drift", skohbk.DriftRegressor(OHBKRegressor(alpha=1)), X, y, 400
         yield "fitted, sparse drift", skohbk.DriftRegressor(), wide, wide_y, 2000
+    if hasattr(OHBKRegressor, "add_features"):
+        yield from cases_since_format_6(X, y, wide, wide_y)
+
+
+def cases_since_format_6(X, y, wide, wide_y):
+    yield "ridge", OHBKRegressor(solver="ridge"), X[:, 1:], X[:, :2], 400
+    yield "ridge, huber", OHBKRegressor(solver="ridge", loss="huber"), X, y, 400
+    yield "fitted, ridge", OHBKRegressor(solver="ridge"), wide, wide_y, 2000
 
 
 def cases_since_format_4():

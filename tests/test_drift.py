@@ -328,6 +328,7 @@ def test_in_a_pipeline_a_curve_and_dask():
 @pytest.mark.filterwarnings("error")
 def test_warning_of_ordered_rows_names_it_and_is_silent_inside_it():
     X, y, _ = sparse(2000, 400, 5, noise=1.0)
+    X = widened(X)
     y = 0.01 * y + np.sin(np.arange(2000) / 100)
     feed(DriftRegressor(), X, y, 10)
     DriftRegressor().predict_then_fit(X, y)

@@ -117,7 +117,8 @@ def test_tracker_holds_through_near_silence(loudness, settings):
 def test_empty_columns_do_not_count():
     X, y, _ = sparse(8000, 100, 3, noise=0.5)
     narrow, wide = (
-        OHBKRegressor().partial_fit(widened(X, n), y) for n in (1000, 2**20)
+        OHBKRegressor(solver="scaled").partial_fit(widened(X, n), y)
+        for n in (1000, 2**20)
     )
     assert_allclose(wide.coef_[:1000], narrow.coef_)
     assert (
@@ -271,6 +272,7 @@ def test_slow_resonance_on_a_delay_line_is_reported(taps, size):
 )
 def test_rows_sorted_by_the_target_draw_one_warning(settings, is_sorted, count, size):
     X, y, _ = sparse(2000, 300, 8, noise=2.0)
+    X = widened(X)
     order = np.argsort(y) if is_sorted else np.arange(len(y))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

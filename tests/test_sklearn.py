@@ -11,7 +11,7 @@ def expected_failures(estimator):
         return {}
     if isinstance(estimator, OHBKRecovery | DriftRegressor):
         reason = "a weighted row takes one step, and a repeated row takes several"
-    elif estimator.halflife or estimator.alpha == "auto":
+    elif estimator.halflife or estimator.alpha == "auto" or estimator.solver == "ridge":
         reason = "the half-life and the evidence for a penalty count rows"
     elif estimator.solver == "auto" and estimator.loss != "huber":
         reason = "with fewer rows than features, the sweeps end at tol"
@@ -28,6 +28,7 @@ def expected_failures(estimator):
         OHBKRegressor(),
         OHBKRegressor("adaptive"),
         OHBKRegressor(solver="scaled"),
+        OHBKRegressor(solver="ridge"),
         OHBKRegressor(alpha=0.1, halflife=500),
         OHBKRegressor(alpha="auto"),
         OHBKRegressor(loss="huber"),

@@ -104,7 +104,7 @@ def test_levels_of_a_category_that_the_rows_are_sorted_by():
 def test_alpha_on_the_scaled_path_tends_to_ridge(problem):
     X, y, _ = problem
     alpha = (X**2).sum() / X.shape[1] / 4  # which takes a fifth off the coefficients
-    model = OHBKRegressor(alpha=alpha).partial_fit(X, y)
+    model = OHBKRegressor(alpha=alpha, solver="scaled").partial_fit(X, y)
     ridge = Ridge(alpha).fit(X, y).coef_
     assert model.solver_ == "scaled"
     assert np.linalg.norm(model.coef_) < np.linalg.norm(ridge)

@@ -9,7 +9,7 @@ from .._learners.exact.least_squares import Solution
 from .._learners.exact.square_root import stacked_root
 from .._learners.exact.summary import MEAN, Summary
 from .._model import Model
-from .._types import Linear
+from .._types import Floats, Linear
 
 # Rounding the input makes singular values of this size, for doubles and for singles, in
 # columns that vary by at least _LEAST_VARIATION of their mean.
@@ -21,7 +21,7 @@ _WELL_ABOVE_ROUNDING = 1e5
 
 
 def refine(
-    batch: Batch, summary: Summary, alpha: float, solution: Solution
+    batch: Batch, summary: Summary, alpha: Floats | float, solution: Solution
 ) -> list[Linear]:
     """Return each target's solution, by a QR factorisation of a block at a time."""
     n = batch.rows.n_features
@@ -58,7 +58,7 @@ def measure_residuals(model: Model, batch: Batch) -> None:
         return
     coef = solution.coef.copy()
     for target, answer in model.pinned.items():
-        if answer.solver == "exact":  # as refined
+        if answer.solver == exact.solver:  # as refined
             coef[target] = answer.linear.coef
     centre = solution.has_intercept * exact.summary.moments[MEAN]
     x_centre, y_centre = np.split(centre, [batch.rows.n_features])

@@ -1,7 +1,6 @@
 """Fit least squares: when the sweeps stop, and how they are finished."""
 
 from collections.abc import Iterable
-from functools import cache, partial
 from typing import NamedTuple
 
 from .._building import continuing_from
@@ -115,6 +114,7 @@ def _summarised(model: Model, batch: Batch) -> Model:
         try:
             for block in model.blocks(batch, batch.counted_rows()):
                 exact.learn(block)
+            exact.with_all_rows().choose_penalty()
         except RangeError as error:
             batch.require_finite()
             return model.replaced(lineups=without_summary(model.lineups, error))
@@ -173,9 +173,13 @@ def _final_answers(
     answers = {}
     is_needed = len(met) + len(found) < model.schema.n_targets
     if is_needed and exact.solve().independence < _TRUSTED_INDEPENDENCE:
-        refined = cache(partial(refine, batch, exact.summary, solution=exact.solve()))
-        for target, alpha in enumerate(exact.alphas()):
-            answers[target] = Answer(refined(alpha)[target], "exact")
+        alphas, _, squared_scales = exact.penalties()
+        refined = {
+            alpha: refine(batch, exact.summary, alpha * squared_scales, exact.solve())
+            for alpha in set(alphas)
+        }
+        for target, alpha in enumerate(alphas):
+            answers[target] = Answer(refined[alpha][target], exact.solver)
     for target in met:
         ball = model.lineups[target].learners["ohbk"]
         answers[target] = Answer(ball.solution(target), "ohbk")

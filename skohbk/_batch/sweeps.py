@@ -40,12 +40,12 @@ class Sweeper:
 
     def sweep(self, model: Model) -> bool:
         """Sweep the learners that take steps, and tell whether there are any."""
-        if all([*lineup.learners] == ["exact"] for lineup in model.lineups):
+        if not any(lineup.steps for lineup in model.lineups):
             return False
         n_rows = self._batch.n_counted
         order = self._kept
         # Raw norms say nothing about scaled rows, and would bias an average.
-        is_paper = all("ohbk" in lineup.learners for lineup in model.lineups)
+        is_paper = all(lineup.ball for lineup in model.lineups)
         if self._chances is not None and is_paper:
             order = self._rng.choice(self._chances.size, n_rows, p=self._chances)
         elif self._shuffle:

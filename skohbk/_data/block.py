@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._jit import helper, prefetch, vectorised
+from .._jit import Out, helper, kernel, prefetch, vectorised
 from .._types import ALL, Columns, Floats, Indices
 
 NO_VALUES: Floats = np.empty(0)
@@ -38,6 +38,20 @@ class Block(NamedTuple):
         changes = np.flatnonzero(np.diff(self.weights > 0)) + 1
         edges = [0, *changes.tolist(), len(self.targets)]
         return [self.cut(start, stop) for start, stop in pairwise(edges)]
+
+    def parts(self, most_rows: int) -> list["Block"]:
+        """Cut the rows into blocks of at most so many."""
+        starts = range(0, len(self.targets), most_rows)
+        return [self.cut(start, start + most_rows) for start in starts]
+
+    def as_dense(self, n_features: int) -> "Block":
+        """Return the rows as an array."""
+        values, indices, indptr, targets, weights = self
+        if indices is None or indptr is None:
+            return self
+        X = np.zeros((len(targets), n_features), values.dtype)
+        _fill(values, indices, indptr, X)
+        return Block(X, None, None, targets, weights)
 
     def as_sparse(self) -> "Block":
         """Return the rows as CSR."""
@@ -89,6 +103,14 @@ def column_of(columns: Indices | None, k: int) -> np.uint64:
     if columns is None:
         return np.uint64(k)
     return np.uint64(columns[k])
+
+
+@kernel
+def _fill(values: Floats, indices: Indices, indptr: Indices, X: Out) -> None:
+    for i in range(len(X)):
+        a, columns = get_row(values, indices, indptr, i)
+        for k in range(a.size):
+            X[i, column_of(columns, k)] = a[k]
 
 
 @helper

@@ -1,5 +1,7 @@
 """Check what users pass. Non-finite values are left to the kernels, which meet them."""
 
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from .._errors import require_finite
+from .._parameters import is_count
 from .._types import Floats, Table
 from .frames import as_array, column_names, frame_rows, from_arrow, is_frame
 from .rows import Batch, Rows
@@ -147,6 +150,28 @@ class Schema(NamedTuple):
     def by_row(self, predictions: Floats) -> Floats:
         """Turn a row for each target into the shape of y."""
         return predictions.T if self.target_shape else predictions[0]
+
+    def widened(self, new: Table) -> "Schema":
+        """Return the schema with further features: their count, or their names."""
+        names = self.feature_names
+        if names is None:
+            if not is_count(new, 0):
+                raise ValueError(
+                    "This model's features have no names, so add_features takes their "
+                    f"count, an int >= 0. Got {new!r}."
+                )
+            return self._replace(n_features=self.n_features + int(new))
+        is_list = isinstance(new, Iterable) and not isinstance(new, str)
+        added = list(new) if is_list else [None]
+        if not all(isinstance(name, str) for name in added):
+            raise ValueError(
+                "This model's features have names, so add_features takes a list of "
+                f"strings. Got {new!r}."
+            )
+        names = [*names, *map(str, added)]
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(f"The features {repeated} would be there twice.")
+        return self._replace(n_features=len(names), feature_names=names)
 
     def check_features(self, estimator: BaseEstimator, X: Table, rows: Rows) -> None:
         """Compare the width and names of `X` with these."""

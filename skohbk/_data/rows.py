@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from .._ages import decay
 from .._errors import RangeError, require_finite
 from .._jit import Out, kernel
+from .._settings import MOST_EXACT_FEATURES
 from .._types import ALL, Columns, Floats, Indices, Linear, Table
 from .block import NO_VALUES, Block, csr_arrays, dot_and_norm, get_row
 
@@ -20,6 +21,7 @@ Selection = slice | Indices
 _VIEW_ENTRIES = 1 << 23
 BUFFER_ENTRIES = 1 << 18
 _MOST_ROWS = 1 << 16
+_SUMMARY_ROWS = 1024  # with fewer, a wide summary spends too long on sweeping X'X
 _MOST_HALFLIVES = 300  # by which a weight falls, so that it stays positive
 _READABLE = np.dtype(np.float64), np.dtype(np.float32)
 
@@ -49,7 +51,7 @@ class Rows:
     ) -> Iterator[tuple[Selection, Table]]:
         """Yield the rows in `order`, or all: their numbers, and an array or CSR matrix.
 
-        `small` runs fit in the cache. `dense` ones do too, and are never sparse.
+        `small` runs fit in the cache. `dense` ones are arrays, and suit a summary.
         """
         is_view = self._is_view and self.is_canonical and order is None
         entries = _VIEW_ENTRIES if is_view and not (small or dense) else BUFFER_ENTRIES
@@ -57,6 +59,8 @@ class Rows:
         if self.sparse and not dense:
             width = int(self.source.indptr[-1]) // self.n_rows + 1
         length = min(_MOST_ROWS, max(1, entries // width))
+        if dense and width <= MOST_EXACT_FEATURES:
+            length = max(length, _SUMMARY_ROWS)
         total = self.n_rows if order is None else order.size
         for start in range(0, total, length):
             stop = min(start + length, total)

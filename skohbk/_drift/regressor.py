@@ -22,7 +22,7 @@ from .._data.rows import Batch, Selection
 from .._data.small import as_block, few_rows
 from .._errors import EXPECTS_ORDERED_ROWS, not_fitted, require_intact
 from .._estimator import checkpoint_of, turn_to_write
-from .._learners.base import Undo
+from .._learners.base import MANY_ROWS, Undo
 from .._regressor import OHBKRegressor
 from .._settings import AUTO_EXACT_FEATURES
 from .._types import ALL, Floats, Linear, Params, Table
@@ -220,7 +220,7 @@ class DriftRegressor(
     def _checkpoint(self, incoming: Incoming) -> list[Undo]:
         indices, n_rows = incoming.size()
         if incoming.is_early:  # those rows may be learned in several calls
-            n_rows += _FIRST_ROWS
+            n_rows += MANY_ROWS
         undos = checkpoint_of(self.estimator_, indices, n_rows)
         return undos + [one.checkpoint() for one in self._fitted()]
 

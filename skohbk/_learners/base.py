@@ -1,26 +1,44 @@
 """What a model needs of a learner."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
 
 from .._data.block import Block
+from .._data.checks import Schema
 from .._errors import require_intact
-from .._settings import Settings
-from .._types import ALL, Columns, Floats, Linear, Moments, Params
+from .._settings import Loss, Settings
+from .._types import ALL, Columns, Floats, Linear, Moments, Params, Solver
 
 # By target, a line for each row: the prediction and the `error` just before that row.
 Logs = dict[int, Floats]
 NO_LOGS: Logs = {}
 PREDICTION, ERROR = range(2)
 
+# A checkpoint for fewer rows may end an earlier one that has been followed by learning.
+# A checkpoint for so many lasts.
+MANY_ROWS = 256
+
 Undo = Callable[[], None]
 
 
 class Learner(ABC):
-    """A way to learn linear models for some targets, a block of rows at a time."""
+    """A way to learn linear models for some targets, a block of rows at a time.
+
+    It declares what the choice of solver needs to know, which tests no name or class.
+    """
+
+    targets: Sequence[int]
+    uses_beta = False  # whether it takes the paper's step
+    summarises = False  # whether it is `Summarising`, and so serves all targets
+    loss: Loss = "squared_error"  # for any other, it must be wrapped
+
+    @property
+    @abstractmethod
+    def solver(self) -> Solver:
+        """The name under which it answers."""
 
     @abstractmethod
     def configure(self, settings: Settings) -> None:
@@ -64,6 +82,10 @@ class Learner(ABC):
     @abstractmethod
     def copy(self) -> Self:
         """Return a learner that can go on without affecting this one."""
+
+    @abstractmethod
+    def widened(self, schema: Schema) -> Self:
+        """Return a copy with the further features of `schema`, so far always zero."""
 
     @abstractmethod
     def save(self) -> Params:

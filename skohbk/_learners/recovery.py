@@ -258,6 +258,8 @@ def _to_threshold(
 class Recovery(Stepper):
     """The iterate and the recent distances. One layout serves both kinds of rows."""
 
+    solver = "ohbk"
+    uses_beta = True
     n_fields = 6
     state: RecoveryState
 

@@ -9,10 +9,11 @@ from typing import ClassVar, Self
 import numpy as np
 
 from .._data.block import Block
+from .._data.checks import Schema
 from .._errors import require_intact
 from .._types import ALL, Columns, Floats, Indices, Params
 from .base import NO_LOGS, Learner, Logs, Undo, checked_array
-from .residuals import Progress, following_error
+from .residuals import Progress, following_error, window_for
 from .state import aligned_zeros, padded
 
 _NO_LOG = np.empty((0, 2))
@@ -31,6 +32,7 @@ class Stepper(Learner):
     def __init__(self, n_features: int, target: int, is_sparse: bool) -> None:
         self.n_features = n_features
         self.target = target
+        self.targets = [target]
         self._allocate(is_sparse)
 
     def _allocate(self, is_sparse: bool) -> None:
@@ -100,6 +102,15 @@ class Stepper(Learner):
         other = copy(self)
         other.state = type(self.state)(self.state.numbers.copy())
         other._lay_out(self.table, self.is_sparse)
+        return other
+
+    def widened(self, schema: Schema) -> Self:
+        """Return a copy with the further features of `schema`, so far always zero."""
+        other = self.copy()
+        other.n_features = schema.n_features
+        other._allocate(self.is_sparse)
+        other.table[: self.n_features] = self.table
+        other.state.window = window_for(schema.n_features)
         return other
 
     def take_over(self, narrow: Self, columns: Indices) -> None:

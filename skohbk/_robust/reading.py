@@ -54,6 +54,9 @@ class Fit(NamedTuple):
         settings = model.settings
         obstacles = {
             "a penalty, alpha": settings.alpha == "auto" or np.any(settings.alpha),
+            'the penalty of the ridge solver, which solver="exact" lifts': any(
+                one.solver == "ridge" for one in model.learners
+            ),
             "a halflife": settings.halflife,
             'loss="huber"': settings.loss == "huber",
         }

@@ -14,6 +14,7 @@ from .._settings import RecoverySettings
 from .._switches import Flags
 from .._types import Floats, Linear, Params
 from . import runs
+from .format_5 import with_extremes
 from .runs import Outline, ScaledRun
 
 
@@ -27,7 +28,8 @@ def load(saved: Params) -> Model:
     if summary := saved["summary"]:
         exact = Exact(schema)
         exact.configure(settings)
-        exact.load(_summary(summary, schema)._asdict() | {"residual_norms": None})
+        arrays = with_extremes(_summary(summary, schema)._asdict())
+        exact.load(arrays | {"residual_norms": None})
         if saved["paused_at"] is not None:  # the runs took no steps from then on
             rows += int(summary["rows"] - saved["paused_at"])
     outline = Outline(schema, settings, rows, exact)

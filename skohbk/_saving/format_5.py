@@ -2,6 +2,9 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
+from .._errors import require_intact
 from .._learners.huber import Huber
 from .._learners.scaled import Scaled
 from .._types import Params
@@ -41,9 +44,22 @@ def with_learners(
     return saved | {"lineups": lineups, "exact": exact}
 
 
+def with_extremes(saved: Params) -> Params:
+    """Return a summary with extremes, two standard deviations from the mean."""
+    require_intact(np.shape(saved["moments"])[:1] == (3,), "the shape of moments")
+    _, weight, _ = saved["totals"]
+    mean, _, squares = saved["moments"]
+    reach = 2 * np.sqrt(squares / (weight or 1.0))
+    moments = np.vstack([saved["moments"], mean - reach, mean + reach])
+    width = np.shape(saved["products"])[1]
+    return saved | {"moments": moments, "first_width": width, "choice": None}
+
+
 def _learner(saved: Params, solver: str, whole: Params) -> Params:
     if "inner" in saved:
         return saved | {"inner": _learner(saved["inner"], solver, whole)}
+    if solver == "exact":
+        return with_extremes(saved)
     if solver == "scaled":
         zero_share = 0.1 if whole["settings"].get("loss") == "huber" else 0.0
         if not saved["state"]["is_scaling"]:

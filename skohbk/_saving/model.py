@@ -20,7 +20,7 @@ def save(model: Model) -> Params:
         lineups = []
         for lineup in model.lineups:
             learners = {
-                solver: None if solver == "exact" else learner.save()
+                solver: None if learner.summarises else learner.save()
                 for solver, learner in lineup.learners.items()
             }
             lineups.append(lineup._asdict() | {"learners": learners})

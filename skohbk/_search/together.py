@@ -48,8 +48,8 @@ def learn_together(
 ) -> list[Scored]:
     """Train estimators that are `lined_up`, and add to `undos` how to take it back."""
     models = list(map(fitted_model, team))
-    # If one has a summary, all get dense rows.
-    lead = next((model for model in models if model.summariser), models[0])
+    # If one takes dense rows, all get them.
+    lead = next((model for model in models if model.takes_dense_rows), models[0])
     block = one_block(X, y, weights, lead)
     if block and not (issparse(X) and any(m.settings.is_adaptive for m in models)):
         undos += _checkpoints(models, block.indices, len(block.targets))
@@ -61,7 +61,7 @@ def learn_together(
     _, batch, schema = check_batch(team[0], X, y, weights)
     for model in models:
         model.settings.require_suited(schema.n_targets, batch.rows.sparse)
-    indices = None if lead.summariser else batch.rows.stored_columns()
+    indices = None if lead.takes_dense_rows else batch.rows.stored_columns()
     undos += _checkpoints(models, indices, batch.rows.n_rows)
     with batch.naming_bad_values():
         return _learn(team, models, lead.blocks(batch, batch.counted_rows()))

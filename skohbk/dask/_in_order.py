@@ -26,7 +26,7 @@ def fit_in_order(model: Estimator, batches: list[LazyBatch], n_rounds: int) -> A
             latest = link.compute()
         model = refuse_empty() if latest is None else latest
         # To count the rows again would gain nothing, and change what alpha means.
-        if np.all(getattr(innermost(model), "exact_", False)):
+        if np.isin(getattr(innermost(model), "solver_", ""), ["exact", "ridge"]).all():
             break
     return model
 

@@ -16,6 +16,7 @@ from .._batch.conjugate_gradients import (
     residual_sums,
 )
 from .._building import Start, configured, continuing_from, merged
+from .._copying import shallow_copy
 from .._data.block import NO_VALUES
 from .._data.checks import Schema
 from .._data.rows import Batch
@@ -89,7 +90,11 @@ def _sweep(
     settings = settings_of(estimator)
     start = model_of(estimator)
     if start.summariser if start else settings.keeps_summary(schema.n_features):
-        model = Start(schema, settings, ["exact"]).model()
+        if not settings.changes_objective:  # only the last merge need choose a penalty
+            estimator = shallow_copy(
+                estimator, solver="exact", exact=True, _is_streaming=False
+            )
+        model = Start(schema, settings_of(estimator), ["exact"]).model()
         model.learn(batch, lambda n_rows: None, None, needs_rollback=False)
         return _Sweep(schema, with_model(estimator, model))
     model = (

@@ -16,6 +16,7 @@ from ..._data.rows import Rows
 from ..._settings import Settings
 from ..._types import EPS, Floats, Mask
 from .least_squares import Solution
+from .penalty import Penalties
 from .square_root import equivalent_rows, rounding_lengths, tolerance
 from .summary import MEAN, SQUARES, Summary
 
@@ -78,7 +79,7 @@ class ErrorBars(NamedTuple):
 def error_bars(
     summary: Summary,
     solution: Solution,
-    alphas: list[float],
+    penalties: Penalties,
     settings: Settings,
     residual_norms: Floats | None,
 ) -> list[ErrorBars]:
@@ -89,7 +90,9 @@ def error_bars(
     """
     has_intercept = settings.fit_intercept
     X, Y = equivalent_rows(summary, has_intercept, solution.constant)
-    design_for = cache(partial(_design, X, summary, has_intercept))
+    design_for = cache(
+        partial(_design, X, summary, has_intercept, penalties.squared_scales)
+    )
     known = np.zeros(summary.n_features + 1)
     if solution.unresolved:  # the summary has lost what tells these columns apart
         known[list(solution.unresolved)] = inf
@@ -106,7 +109,7 @@ def error_bars(
 
     bars = []
     for target, varies in enumerate(_targets_vary(summary)):
-        design = design_for(alphas[target])
+        design = design_for(penalties.least_alphas[target])
         # The rank of X, or less under a penalty (Bishop, equations 3.91 and 3.95).
         n_fitted = norm(X @ design.root[:-1]) ** 2 + has_intercept
         freedom = rows - rows_each * n_fitted
@@ -144,14 +147,20 @@ def _targets_vary(summary: Summary) -> Mask:
     return variance > np.square(EPS * mean)
 
 
-def _design(X: Floats, summary: Summary, has_intercept: bool, alpha: float) -> Design:
+def _design(
+    X: Floats,
+    summary: Summary,
+    has_intercept: bool,
+    squared_scales: Floats | float,
+    alpha: float,
+) -> Design:
     """Invert the summary's equivalent rows `X`, by their singular values."""
     n = summary.n_features
     floors = rounding_lengths(summary)
     is_constant = ~X.any(axis=0)  # or taken to be, and then it varies by rounding alone
     floors[is_constant] += np.sqrt(summary.moments[SQUARES, :n][is_constant])
     if alpha:  # the penalty decides what the rows do not
-        X = np.vstack([X, sqrt(alpha) * np.eye(n)])
+        X = np.vstack([X, np.sqrt(alpha * squared_scales) * np.eye(n)])
         floors[:] = 0.0
     lengths = norm(X, axis=0)
     is_used = lengths > 0

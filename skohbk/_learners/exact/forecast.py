@@ -14,9 +14,9 @@ from scipy.linalg.lapack import dtrtri
 from ..._ages import decay
 from ..._data.block import Block, dot_and_norm, weight_of
 from ..._jit import Out, kernel, vectorised
-from ..._types import Floats
+from ..._types import Floats, Mask
 from ..base import ERROR, PREDICTION
-from .least_squares import Solution, rounding
+from .least_squares import Solution, rounding, weight_when_near_constant
 from .summary import MEAN, Summary
 
 # The rows of `columns`. IS_FITTED is 0 in the directions that no row has had yet.
@@ -25,7 +25,7 @@ CENTRE, IS_FITTED, CENTRED, WHITENED = range(4)
 # What follows a target's coefficients, and its prediction at the centre, in `models`.
 RESIDUAL, MISFIT, ROUNDING = -3, -2, -1
 # The places in `totals`. A row's weight is multiplied by the growing UNIT.
-UNIT, GROWTH, WEIGHT, MOST_WEIGHT, ROWS_LEFT, IS_SINGLE = range(6)
+UNIT, GROWTH, WEIGHT, MOST_WEIGHT, ROWS_LEFT, IS_SINGLE, IS_PENALISED = range(7)
 
 _MOST_LEVERAGE = 1e4  # of a row; rounding errors grow by this much
 # A row's squared Mahalanobis distance. Further out, a solve may drop its direction.
@@ -46,9 +46,15 @@ class Forecast(NamedTuple):
 
     @classmethod
     def of(
-        cls, solution: Solution, summary: Summary, halflife: float, most_weight: float
-    ) -> Self:
-        """Start from a solution whose rank is clear, up to `most_weight`."""
+        cls, solution: Solution, summary: Summary, halflife: float, is_penalised: bool
+    ) -> Self | None:
+        """Start from a solution whose rank is clear, or else return None."""
+        # Without a penalty, a solve may drop a feature that comes to vary too little.
+        most_weight = inf
+        if not is_penalised:
+            most_weight = weight_when_near_constant(summary, solution)
+        if not solution.has_clear_rank or most_weight <= summary.weight:
+            return None
         n = summary.n_features
         factor = np.tril(solution.factor)
         order = np.arange(n) if solution.order is None else solution.order
@@ -69,7 +75,9 @@ class Forecast(NamedTuple):
         rows_left = period - summary.rows % period
         growth = decay(-1.0, halflife)
         weights = summary.weight, most_weight
-        totals = np.array([1.0, growth, *weights, rows_left, summary.is_single])
+        totals = np.array(
+            [1.0, growth, *weights, rows_left, summary.is_single, is_penalised]
+        )
         return cls(root, models, columns, totals)
 
     @property
@@ -93,15 +101,50 @@ class Forecast(NamedTuple):
         return _learn(X, Y, weights, root, models, columns, totals, logs)
 
 
+class Forecasts(NamedTuple):
+    """The same for targets whose penalties differ: a forecast for each penalty."""
+
+    parts: list[tuple[Mask, Forecast]]  # each with the targets that it serves
+
+    @property
+    def rows_left(self) -> float:
+        """How many more rows they may learn."""
+        return min(forecast.rows_left for _, forecast in self.parts)
+
+    def predict(self, X: Floats) -> Floats | None:
+        """Do `Forecast.predict`."""
+        out = np.empty((self.parts[0][0].size, len(X)))
+        for targets, forecast in self.parts:
+            predictions = forecast.predict(X)
+            if predictions is None:
+                return None
+            out[targets] = predictions[targets]
+        return out
+
+    def learn(self, block: Block, logs: Floats) -> int:
+        """Do `Forecast.learn`. If they learn only some rows, they are spoiled."""
+        sizes = []
+        for targets, forecast in self.parts:
+            own_logs = np.empty(logs.shape)
+            sizes.append(forecast.learn(block, own_logs))
+            if logs.size:
+                logs[:, targets] = own_logs[:, targets]
+        return min(sizes)
+
+
 @kernel
 def _predict(
     X: Floats, root: Floats, models: Floats, columns: Out, totals: Floats, out: Out
 ) -> bool:
     for i in range(len(X)):
-        if not totals[WEIGHT] * _whiten(X[i], root, columns) < _MOST_DISTANCE:
+        if totals[IS_PENALISED]:  # then no solve drops a direction
+            _centre(X[i], columns)
+        elif not totals[WEIGHT] * _whiten(X[i], root, columns) < _MOST_DISTANCE:
             return False
         for t in range(len(models)):
             out[t, i] = dot_and_norm(columns[CENTRED], None, models[t])[0]
+            if not abs(out[t, i]) < inf:
+                return False
     return True
 
 
@@ -151,13 +194,19 @@ def _learn(
 
 
 @vectorised
+def _centre(a: Floats, columns: Floats) -> None:
+    centred = columns[CENTRED]
+    for k in range(a.size):
+        centred[k] = a[k] - columns[CENTRE, k]
+    centred[a.size] = 1.0
+
+
+@vectorised
 def _whiten(a: Floats, root: Floats, columns: Floats) -> float:
     """Fill the scratch rows, and return the leverage at weight 1: infinite if new."""
     centred = columns[CENTRED]
     whitened = columns[WHITENED]
-    for k in range(a.size):
-        centred[k] = a[k] - columns[CENTRE, k]
-    centred[a.size] = 1.0
+    _centre(a, columns)
     for j in range(whitened.size):
         whitened[j] = 0.0
     for k in range(centred.size):

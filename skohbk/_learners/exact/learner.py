@@ -11,24 +11,40 @@ from ..._ages import effective_rows
 from ..._data.block import Block
 from ..._data.checks import Schema
 from ..._errors import require_intact, warn_of_unresolved
-from ..._settings import Settings
-from ..._types import ALL, Columns, Floats, Linear, Moments, Params
-from ..base import ERROR, PREDICTION, Learner, Logs, Undo, checked_array
+from ..._settings import AUTO_EXACT_FEATURES, Settings
+from ..._types import ALL, Columns, Floats, Linear, Moments, Params, Solver
+from ..base import ERROR, MANY_ROWS, PREDICTION, Learner, Logs, Undo, checked_array
+from . import sparse
 from .error_bars import ErrorBars, error_bars
-from .forecast import Forecast
-from .least_squares import Solution, rounding, solve_each, weight_when_near_constant
-from .penalty import best_penalties
-from .summary import Summary, apply_update
+from .forecast import Forecast, Forecasts
+from .least_squares import Solution, jitter_of, rounding, solve, solve_each
+from .penalty import Penalties, on_raw_columns
+from .ridge import Choice, last_renewal, varies
+from .summary import LOWEST, Summary, apply_pending
 
 _BUFFER_ENTRIES = 1 << 17  # added at a time: they stay in the processor's cache
-_LEAST_ROWS = 512  # with fewer, BLAS is slow
+_LEAST_ROWS = 1024  # with fewer, NumPy spends too long on the second triangle
 _MOST_HALFLIVES = 16  # at a time, so that weights stay in a range that suits doubles
 _FEW_ROWS = 8  # learned or predicted in turn: for more, solving costs little more
+_FEW_FEATURES = 32  # for which a copy of X'X costs next to nothing
 _NO_LOGS = np.empty((0, 0, 2))
 
 
 class Summarising(Learner):
     """What a model needs of the learner that has the summary, or wraps one that has."""
+
+    summarises = True
+    takes_sparse_rows = True
+
+    @property
+    @abstractmethod
+    def first_width(self) -> int:
+        """The width that has decided the solvers. Features may have been added."""
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it is too slow for "auto" to keep on noiseless rows."""
+        return self.first_width > AUTO_EXACT_FEATURES
 
     @property
     @abstractmethod
@@ -58,17 +74,20 @@ class Exact(Summarising):
     The summary is copied before it changes, if anything else may hold it. So copies,
     such as a search's saved candidates, share one until they learn.
 
-    A few rows are not worth a copy of X'X. They are checked and taken into the moments,
-    and their update of X'X stays pending until the next `checkpoint`, when they can no
-    longer be undone. So a checkpoint for a few rows ends any earlier one that has
-    been followed by learning.
+    A small batch is not worth a copy of X'X. Its rows are checked and taken into the
+    moments, and their update of X'X stays pending until the next `checkpoint`, when
+    they can no longer be undone.
+
+    As the solver "ridge", it has a `Choice` of penalties.
     """
 
     def __init__(self, schema: Schema) -> None:
         self._summary = Summary.empty(schema.n_features, schema.n_targets)
-        self._pending: Floats | None = None  # an update that X'X still lacks
+        self._pending: list[Floats] = []  # an update that X'X still lacks, if any
         self._names = schema.feature_names or range(schema.n_features)
-        self._targets = range(schema.n_targets)
+        self.targets = range(schema.n_targets)
+        self._first_width = schema.n_features
+        self._choice: Choice | None = None
         self._error_bars: list[ErrorBars] = []
         self._has_warned = False
         self._is_shared = False
@@ -77,16 +96,41 @@ class Exact(Summarising):
 
     def _forget_solution(self) -> None:
         self._solution: Solution | None = None
-        self._forecast: Forecast | None = None
+        self._unpenalised: Solution | None = None
+        self._forecast: Forecast | Forecasts | None = None
         self._residual_norms: Floats | None = None  # if measured on the rows themselves
 
     def configure(self, settings: Settings) -> None:
         """Take on the problem to solve, and how fast rows are to be forgotten."""
         self.settings = settings
         self.halflife = settings.halflife or inf
+        self._is_ridge = settings.is_ridge(self.first_width)
         self._forget_solution()
-        most_rows = max(_LEAST_ROWS, _BUFFER_ENTRIES // len(self._summary.products))
+        choice = self._choice
+        is_suited = choice and choice.settings.fit_intercept == settings.fit_intercept
+        if not (self._is_ridge and is_suited):
+            self.choose_penalty()
+        width, n = self._summary.products.shape
+        most_rows = max(_LEAST_ROWS, _BUFFER_ENTRIES // width)
         self._most_rows = int(min(most_rows, _MOST_HALFLIVES * self.halflife))
+        self._most_pending = _FEW_ROWS if n <= _FEW_FEATURES else MANY_ROWS - 1
+
+    def choose_penalty(self) -> None:
+        """Have the ridge solver choose its penalty from all the rows so far."""
+        self._choice = None
+        if self._is_ridge and self.n_rows:
+            self._choice = Choice(self._share(), self.settings)
+            self._forget_solution()
+
+    @property
+    def first_width(self) -> int:
+        """The width that has decided the solvers."""
+        return self._first_width
+
+    @property
+    def solver(self) -> Solver:
+        """The name under which it answers."""
+        return "ridge" if self._is_ridge else "exact"
 
     @property
     def n_rows(self) -> int:
@@ -96,10 +140,10 @@ class Exact(Summarising):
     @property
     def summary(self) -> Summary:
         """The summary of all the rows, to be read."""
-        if self._pending is not None:  # in a copy, since those rows may yet be undone
+        if self._pending:  # in a copy, since those rows may yet be undone
             summary = self._summary.copy()
-            apply_update(summary.products, self._pending.copy())
-            self.__dict__.update(_summary=summary, _pending=None, _is_shared=False)
+            apply_pending(summary.products, [self._pending[0].copy()])
+            self.__dict__.update(_summary=summary, _pending=[], _is_shared=False)
         return self._summary
 
     def with_all_rows(self) -> "Exact":
@@ -110,20 +154,35 @@ class Exact(Summarising):
         """Return the solution for the rows so far."""
         if self._solution is None:
             summary = self.summary
-            settings = self.settings
-            if settings.alpha == "auto":
-                self._alphas, self._least_alphas = best_penalties(summary, settings)
+            if self._choice:
+                self._penalties = self._choice.penalties(summary)
             else:
-                self._alphas = list(map(settings.alpha_of, self._targets))
-                self._least_alphas = self._alphas
+                self._penalties = on_raw_columns(summary, self.settings)
             self._error_bars = []
-            self._solution = solve_each(summary, self._alphas, settings.fit_intercept)
+            has_intercept = self.settings.fit_intercept
+            self._solution = solve_each(summary, self._penalties, has_intercept)
         return self._solution
 
-    def alphas(self) -> list[float]:
-        """Return each target's penalty."""
+    def penalties(self) -> Penalties:
+        """Return those behind the solution."""
         self.solve()
-        return self._alphas
+        return self._penalties
+
+    def unpenalised(self) -> Solution | None:
+        """Return least squares, once there are more rows than it can fit at will."""
+        summary = self.summary
+        has_intercept = self.settings.fit_intercept
+        lowest, highest = summary.moments[LOWEST:, : summary.n_features]
+        is_fitted = varies(lowest, highest, jitter_of(summary))
+        unknowns = is_fitted.sum() + (has_intercept or highest[~is_fitted].any())
+        if self._unpenalised is None and summary.rows > unknowns:
+            self._unpenalised = solve(summary, 0.0, has_intercept)
+        return self._unpenalised
+
+    def has_shown_noise(self, target: int) -> bool:
+        """Tell whether no linear model fits all the rows, whatever the penalty."""
+        solution = self.unpenalised()
+        return bool(solution and self._errors(solution)[target])
 
     def error_bars(self) -> list[ErrorBars]:
         """Return each target's error bars, which are worked out once a solution."""
@@ -132,7 +191,7 @@ class Exact(Summarising):
             self._error_bars = error_bars(
                 self.summary,
                 solution,
-                self._least_alphas,
+                self._penalties,
                 self.settings,
                 self._residual_norms,
             )
@@ -162,46 +221,88 @@ class Exact(Summarising):
         """Go on with the rows of another summary."""
         self._summary = self.summary.followed_by(later.summary, self.halflife)
         self._forget_solution()
+        self.choose_penalty()
 
     def learn(self, block: Block, predict: bool = False) -> Logs:
-        """Add dense rows to the summary."""
+        """Add rows to the summary."""
         n_rows = len(block.targets)
         if predict:
-            logs = np.empty((n_rows, len(self._targets), 2))
+            logs = np.empty((n_rows, len(self.targets), 2))
             done = self._log_and_add(block, logs)
             while done < n_rows:
                 done += self._log_and_add(block.cut(done, n_rows), logs[done:])
-            return {target: logs[:, target] for target in self._targets}
-        if n_rows <= self._most_rows:
-            self._add(block)
-        else:
-            for start in range(0, n_rows, self._most_rows):
-                self._add(block.cut(start, start + self._most_rows))
+            return {target: logs[:, target] for target in self.targets}
         self._unread += n_rows
-        if self._forecast and (
-            self._unread > _FEW_ROWS or self._forecast.learn(block, _NO_LOGS) < n_rows
-        ):
-            self._forecast = None
+        if self._forecast:
+            is_kept = self._unread <= _FEW_ROWS
+            if is_kept:
+                block = block.as_dense(self._summary.n_features)
+                is_kept = self._steady_rows(block) == n_rows
+            if not (is_kept and self._forecast.learn(block, _NO_LOGS) == n_rows):
+                self._forecast = None
+        self._add_and_renew(block)
         return {}
+
+    def _add_and_renew(self, block: Block) -> None:
+        """Add rows, and keep the summary at the last renewal of a ridge's penalty."""
+        n_rows = len(block.targets)
+        due = last_renewal(self.n_rows + n_rows) - self.n_rows if self._is_ridge else 0
+        if due <= 0:
+            self._add(block)
+            return
+        self._add(block.cut(0, due))
+        self.choose_penalty()
+        if due < n_rows:
+            self._add(block.cut(due, n_rows))
 
     def _add(self, block: Block) -> None:
         self._solution = None
+        self._unpenalised = None
         self._residual_norms = None
+        if block.indptr is None and len(block.targets) <= self._most_rows:
+            self._add_dense(block)
+            return
+        n = self._summary.n_features
+        most_sparse = int(min(sparse.MOST_ROWS, _MOST_HALFLIVES * self.halflife))
+        for part in [block] if block.indptr is None else block.parts(most_sparse):
+            if sparse.is_worth_it(part, n):
+                with np.errstate(all="ignore"):  # pooling checks the result
+                    later = sparse.summary_of(part, n, self.halflife)
+                pooled = self.summary.followed_by(later, self.halflife, True)
+                self.__dict__.update(_summary=pooled, _is_shared=False)
+            else:
+                for piece in part.parts(self._most_rows):
+                    self._add_dense(piece.as_dense(n))
+
+    def _add_dense(self, block: Block) -> None:
         summary = self.summary
-        if len(block.targets) <= _FEW_ROWS:
-            self._summary, self._pending = summary.begin_adding(block, self.halflife)
+        if len(block.targets) <= self._most_pending:
+            self._summary, update = summary.begin_adding(block, self.halflife)
+            self._pending = [update]
             return
         if self._is_shared:
             self._summary = summary.copy()
             self._is_shared = False
         self._summary.add(block, self.halflife)
 
+    def _steady_rows(self, block: Block) -> int:
+        """Return how many of these dense rows leave the penalty as it is."""
+        if self._choice:
+            return self._choice.steady_rows(self._summary, block.values)
+        return len(block.targets)
+
     def _log_and_add(self, block: Block, logs: Floats) -> int:
         """Learn the first rows, each logged from all before it; return how many."""
         if len(block.targets) > self._most_rows:
             block = block.cut(0, self._most_rows)
+        block = block.as_dense(self._summary.n_features)
+        steady = self._steady_rows(block)
+        if steady < len(block.targets):  # the next row still gets the old penalty
+            block = block.cut(0, steady + 1)
         size = self._log(block, logs)
-        self._add(block if size == len(block.targets) else block.cut(0, size))
+        if size > steady:
+            self._forecast = None
+        self._add_and_renew(block if size == len(block.targets) else block.cut(0, size))
         return size
 
     def _log(self, block: Block, logs: Floats) -> int:
@@ -217,25 +318,28 @@ class Exact(Summarising):
             logs[0, :, PREDICTION] = (
                 solution.coef @ block.values[0] + solution.intercept
             )
-        logs[0, :, ERROR] = self._errors()
+        logs[0, :, ERROR] = self._errors(solution)
         return 1
 
-    def _new_forecast(self) -> Forecast | None:
+    def _new_forecast(self) -> Forecast | Forecasts | None:
         # A penalty that is chosen from the rows, or does not fade with them, changes
         # the problem at each one.
         alpha = self.settings.alpha
-        if alpha == "auto" or (alpha and self.halflife < inf) or not self.n_rows:
+        is_penalised = bool(alpha) or self._is_ridge
+        if alpha == "auto" or (is_penalised and self.halflife < inf) or not self.n_rows:
             return None
         solution = self._solve_and_warn()
-        if not solution.has_clear_rank:
-            return None
-        # Without a penalty, a solve may drop a feature that comes to vary too little.
-        most_weight = (
-            inf if alpha else weight_when_near_constant(self.summary, solution)
-        )
-        if most_weight <= self.summary.weight:
-            return None
-        return Forecast.of(solution, self.summary, self.halflife, most_weight)
+        alphas, _, squared_scales = self._penalties
+        if len(set(alphas)) == 1:
+            return Forecast.of(solution, self.summary, self.halflife, alphas[0] > 0)
+        parts = []
+        for one in set(alphas):
+            own = solve(self.summary, one * squared_scales, solution.has_intercept)
+            forecast = Forecast.of(own, self.summary, self.halflife, one > 0)
+            if forecast is None:
+                return None
+            parts.append((np.equal(alphas, one), forecast))
+        return Forecasts(parts)
 
     def forecast(self, X: Floats) -> Floats | None:
         """Predict dense rows without solving, if a few are learned between such calls.
@@ -253,8 +357,8 @@ class Exact(Summarising):
         """Return how far each of these learned rows decides its own prediction."""
         return block.weights * self.solve().leverages(block.values, self.summary)
 
-    def _errors(self) -> Floats:
-        mean_squares = self.solve().misfit / (self.summary.weight or 1.0)
+    def _errors(self, solution: Solution) -> Floats:
+        mean_squares = solution.misfit / (self.summary.weight or 1.0)
         floor = rounding(*self.summary.target_moments())
         return np.sqrt(np.where(mean_squares > floor, mean_squares, 0.0))
 
@@ -265,17 +369,16 @@ class Exact(Summarising):
 
     def error(self, target: int) -> float:
         """Return the root mean square residual; zero if it is rounding."""
-        return float(self._errors()[target])
+        return float(self._errors(self.solve())[target])
 
     def checkpoint(self, columns: Columns, n_rows: int) -> Undo:
         """Return how to undo learning."""
-        if self._pending is not None:
+        if self._pending:
             if self._is_shared:
                 self._summary = self.summary  # which is a copy
             else:
-                apply_update(self._summary.products, self._pending)
-                self._pending = None
-        if n_rows > _FEW_ROWS:
+                apply_pending(self._summary.products, self._pending)
+        if n_rows > self._most_pending:
             self._is_shared = True
         rows_left = self._forecast and self._forecast.rows_left
         return partial(self._restore, self.__dict__.copy(), rows_left)
@@ -297,9 +400,22 @@ class Exact(Summarising):
         vars(other).update(vars(self), _forecast=None)
         return other
 
+    def widened(self, schema: Schema) -> Self:
+        """Return a copy with the further features of `schema`."""
+        other = self.copy()
+        other._summary = self.summary.widened(schema.n_features - len(self._names))
+        other._is_shared = False
+        other._names = schema.feature_names or range(schema.n_features)
+        other.configure(self.settings)
+        return other
+
     def save(self) -> Params:
-        """Return the summary's own arrays."""
-        return self._share()._asdict() | {"residual_norms": self._residual_norms}
+        """Return the summary's own arrays, and any choice of penalties."""
+        return self._share()._asdict() | {
+            "residual_norms": self._residual_norms,
+            "first_width": self.first_width,
+            "choice": self._choice and self._choice.save(len(self._names)),
+        }
 
     def load(self, saved: Params) -> None:
         """Undo `save`."""
@@ -310,6 +426,12 @@ class Exact(Summarising):
             arrays.append(np.require(saved[name], float, ["C", "W", "O", "E"]))
         self._summary = Summary(*arrays)
         self._is_shared = True
+        self._first_width = saved["first_width"]
+        n_targets = len(self.targets)
+        if choice := saved["choice"]:
+            self._choice = Choice.load(
+                choice, self.settings, len(self._names), n_targets
+            )
+        self.configure(self.settings)
         if saved["residual_norms"] is not None:
-            shape = (len(self._targets),)
-            self.note_residuals(checked_array(saved, "residual_norms", shape))
+            self.note_residuals(checked_array(saved, "residual_norms", (n_targets,)))

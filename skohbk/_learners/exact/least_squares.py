@@ -8,6 +8,7 @@ from scipy.linalg.lapack import dposv
 
 from ..._jit import Out, kernel
 from ..._types import SMALLEST_SQUARE, TINY, Floats, Indices
+from .penalty import Penalties
 from .square_root import solve_upper, square_root, stacked_root, unresolved
 from .summary import MEAN, SQUARES, Summary
 
@@ -64,24 +65,26 @@ def rounding(mean: Floats, variance: Floats) -> Floats:
     return 1e-11 * variance + (1e-12 * mean) ** 2
 
 
-def _jitter_of(summary: Summary) -> float:
+def jitter_of(summary: Summary) -> float:
+    """Return the share of its mean by which a constant feature may seem to vary."""
     return _SINGLE_JITTER if summary.is_single else _JITTER
 
 
 def weight_when_near_constant(summary: Summary, solution: Solution) -> float:
     """Return the least total weight that could make a feature nearly constant."""
-    mean, _, squares = summary.moments[:, : summary.n_features]
-    jitters = np.square(_jitter_of(summary) * mean)
+    mean, squares = summary.moments[[MEAN, SQUARES], : summary.n_features]
+    jitters = np.square(jitter_of(summary) * mean)
     jitters[list(solution.constant)] = 0.0
     share = np.max(jitters / (squares + TINY))
     return 1 / (float(share) + TINY)
 
 
-def solve_each(summary: Summary, alphas: list[float], has_intercept: bool) -> Solution:
+def solve_each(summary: Summary, penalties: Penalties, has_intercept: bool) -> Solution:
     """Do `solve` with a penalty for each target. The factor is that of the first."""
-    solution = solve(summary, alphas[0], has_intercept)
+    alphas, _, squared_scales = penalties
+    solution = solve(summary, alphas[0] * squared_scales, has_intercept)
     for alpha in set(alphas) - {alphas[0]}:
-        other = solve(summary, alpha, has_intercept)
+        other = solve(summary, alpha * squared_scales, has_intercept)
         is_its = np.equal(alphas, alpha)
         for name in ("coef", "intercept", "misfit"):
             getattr(solution, name)[is_its] = getattr(other, name)[is_its]
@@ -90,18 +93,24 @@ def solve_each(summary: Summary, alphas: list[float], has_intercept: bool) -> So
     return solution
 
 
-def solve(summary: Summary, alpha: float, has_intercept: bool) -> Solution:
-    """Return the ridge solution; if not unique, of least norm in scaled columns."""
+def solve(summary: Summary, alpha: Floats | float, has_intercept: bool) -> Solution:
+    """Return the ridge solution; if not unique, of least norm in scaled columns.
+
+    `alpha` may have a penalty for each feature.
+    """
     _, moments, products = summary
     weight = summary.weight
     n = products.shape[1]
     if not has_intercept:
         products = products + np.outer(weight * moments[MEAN], moments[MEAN, :n])
-    if alpha:
-        products = products + alpha * np.eye(*products.shape)
+    penalty = np.zeros(n)
+    if type(alpha) is np.ndarray or alpha:
+        penalty += alpha
+        products = products.copy()
+        products.flat[: n * n : n + 1] += penalty
     factor, coef, failure = dposv(products[:n].T, products[n:].T, 1)
     coef = coef.T
-    jitter = _jitter_of(summary)
+    jitter = jitter_of(summary)
     intercept = np.empty(len(coef))
     misfit = np.empty(len(coef))
     independence = _describe(
@@ -110,14 +119,14 @@ def solve(summary: Summary, alpha: float, has_intercept: bool) -> Solution:
         products,
         moments,
         weight,
-        alpha,
+        penalty,
         has_intercept,
         jitter,
         intercept,
         misfit,
     )
     if failure or not independence > _LEAST_INDEPENDENCE:
-        return _solve_ill_conditioned(summary, alpha, has_intercept, jitter)
+        return _solve_ill_conditioned(summary, penalty, has_intercept, jitter)
     return Solution(
         coef, intercept, misfit, factor, None, has_intercept, independence, True
     )
@@ -130,7 +139,7 @@ def _describe(
     products: Floats,
     moments: Floats,
     weight: float,
-    alpha: float,
+    penalty: Floats,
     has_intercept: bool,
     jitter: float,
     intercepts: Out,
@@ -153,7 +162,9 @@ def _describe(
     independence = 1.0
     for j in range(n):
         mean_square = moments[MEAN, j] * moments[MEAN, j]
-        squares = moments[SQUARES, j] + alpha + SMALLEST_SQUARE / _LEAST_INDEPENDENCE
+        squares = (
+            moments[SQUARES, j] + penalty[j] + SMALLEST_SQUARE / _LEAST_INDEPENDENCE
+        )
         squares += (
             uncentring + weight * jitter * jitter / _LEAST_INDEPENDENCE
         ) * mean_square
@@ -162,14 +173,14 @@ def _describe(
 
 
 def _solve_ill_conditioned(
-    summary: Summary, alpha: float, has_intercept: bool, jitter: float
+    summary: Summary, penalty: Floats, has_intercept: bool, jitter: float
 ) -> Solution:
     """Solve with pivoting, without nearly constant features that explain nothing."""
-    solution = _solve_with_pivoting(summary, alpha, has_intercept)
+    solution = _solve_with_pivoting(summary, penalty, has_intercept)
     _, _, mean, variance, _ = summary.feature_moments()
     is_near_constant = variance < (jitter * mean) ** 2
     is_near_constant[list(solution.constant)] = False
-    if alpha or not is_near_constant.any():
+    if penalty.any() or not is_near_constant.any():
         return solution
     # Leaving one out costs its squared coefficient over the diagonal of inv(X'X).
     near_constants = np.flatnonzero(is_near_constant)
@@ -184,13 +195,13 @@ def _solve_ill_conditioned(
         *summary.target_moments()
     )
     dropped = near_constants[(costs <= tolerable[:, None]).all(axis=0)].tolist()
-    without = _solve_with_pivoting(summary, alpha, has_intercept, dropped)
+    without = _solve_with_pivoting(summary, penalty, has_intercept, dropped)
     is_no_loss = without.misfit - solution.misfit <= len(dropped) * tolerable
     return without._replace(has_clear_rank=False) if is_no_loss.all() else solution
 
 
 def _solve_with_pivoting(
-    summary: Summary, alpha: float, has_intercept: bool, dropped: Sequence[int] = ()
+    summary: Summary, penalty: Floats, has_intercept: bool, dropped: Sequence[int] = ()
 ) -> Solution:
     """Reveal the rank first, and then add the mean row and the penalty by QR.
 
@@ -199,7 +210,8 @@ def _solve_with_pivoting(
     root = square_root(summary, dropped)
     rows, order, floor = root
     n = len(order)
-    mean, _, squares = summary.moments
+    mean = summary.mean
+    squares = summary.squares
     misfit = squares[n:] - np.square(rows[:, n:]).sum(axis=0)
     lengths = np.sqrt(squares[order]) * rows[:, :n].any(axis=0)
     constant = order[lengths == 0].tolist()
@@ -210,14 +222,14 @@ def _solve_with_pivoting(
         rows = stacked_root(mean_row, rows)
         rows[-1, :n][abs(rows[-1, :n]) < floor] = 0.0
 
-    penalty = np.full(n, alpha**0.5) if alpha else _VANISHING * lengths
-    penalty += SMALLEST_SQUARE**0.5
-    penalty_rows = np.eye(n, rows.shape[1]) * penalty[:, None]
+    roots = np.sqrt(penalty[order])
+    diagonal = (roots if roots.any() else _VANISHING * lengths) + SMALLEST_SQUARE**0.5
+    penalty_rows = np.eye(n, rows.shape[1]) * diagonal[:, None]
     triangle = stacked_root(rows, penalty_rows)
     factor = triangle[:n, :n]
     ordered = solve_upper(factor, triangle[:n, n:]) * (lengths > 0)[:, None]
     misfit += np.square(rows[:, :n] @ ordered - rows[:, n:]).sum(axis=0)
-    misfit += np.square(alpha**0.5 * ordered).sum(axis=0)
+    misfit += np.square(roots[:, None] * ordered).sum(axis=0)
     coef = np.empty(ordered.T.shape)
     coef[:, order] = ordered.T
     intercept = has_intercept * (mean[n:] - coef @ mean[:n])
@@ -231,5 +243,5 @@ def _solve_with_pivoting(
         independence=0.0,
         has_clear_rank=bool(independence > _LEAST_INDEPENDENCE),
         constant=constant,
-        unresolved=unresolved(root, summary, misfit, alpha),
+        unresolved=unresolved(root, summary, misfit, penalty),
     )

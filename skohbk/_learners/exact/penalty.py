@@ -1,11 +1,13 @@
 """Choose the ridge penalty under which the targets are most probable."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 import scipy.linalg
 
 from ..._ages import effective_rows
 from ..._settings import Settings
-from ..._types import TINY
+from ..._types import TINY, Floats
 from .square_root import equivalent_rows
 from .summary import Summary
 
@@ -17,28 +19,55 @@ _MOST = 1e4  # of the largest
 _PLAUSIBLE = 1.0  # a cost this far above the least is one standard error away
 
 
-def best_penalties(
-    summary: Summary, settings: Settings
+class Penalties(NamedTuple):
+    """A column's penalty is a target's alpha times the column's squared scale."""
+
+    alphas: list[float]
+    # The least plausible ones, for error bars: a weak signal is easily taken for none.
+    least_alphas: list[float]
+    squared_scales: Floats | float = 1.0
+
+
+class Spectrum(NamedTuple):
+    """The eigenvalues of X'X that are not zero, and how the targets lie to them."""
+
+    eigenvalues: Floats  # the largest first
+    along: Floats  # each target's part along each direction
+    across: Floats  # and the squared length of its rest
+
+    @classmethod
+    def of(cls, X: Floats, Y: Floats) -> Self:
+        """Use singular values, which resolve raw scales that eigenvalues do not."""
+        if not X.size:
+            return cls._along(X[:, :0], np.empty(0), Y)
+        directions, singular, _ = scipy.linalg.svd(X, full_matrices=False)
+        is_real = singular > 1e-15 * singular[0]
+        return cls._along(directions[:, is_real], singular[is_real] ** 2, Y)
+
+    @classmethod
+    def by_eigenvalues(cls, X: Floats, Y: Floats) -> Self:
+        """Do the same three times as fast, for columns of similar scale."""
+        values, directions = scipy.linalg.eigh(X @ X.T, driver="evd")
+        real = np.flatnonzero(values > 1e-14 * values[-1])[::-1]
+        return cls._along(directions[:, real], values[real], Y)
+
+    @classmethod
+    def _along(cls, directions: Floats, eigenvalues: Floats, Y: Floats) -> Self:
+        along = directions.T @ Y
+        return cls(eigenvalues, along, np.square(Y - directions @ along).sum(axis=0))
+
+
+def most_probable(
+    spectrum: Spectrum, freedom: float
 ) -> tuple[list[float], list[float]]:
     """Return each target's alpha of greatest evidence, and the least plausible one.
 
-    The first is ``BayesianRidge``'s. Error bars take the second, since a weak signal is
-    easily mistaken for none.
-
     This is Bishop's equation 3.86, with the noise at its most probable value and a flat
-    prior on the intercept. Singular values resolve raw scales that eigenvalues do not.
+    prior on the intercept. `freedom` counts the rows, less one for any intercept.
     """
-    X, Y = equivalent_rows(summary, settings.fit_intercept)
-    directions, singular, _ = scipy.linalg.svd(X, full_matrices=False)
-    is_real = singular > 1e-15 * singular[0]
-    if not is_real.any():  # nothing varies yet, and any penalty gives the same fit
-        return [1.0] * Y.shape[1], [1.0] * Y.shape[1]
-    directions = directions[:, is_real]
-    eigenvalues = singular[is_real] ** 2
-    along = directions.T @ Y
-    across = np.square(Y - directions @ along).sum(axis=0)
-
-    freedom = effective_rows(summary.rows, settings.halflife) - settings.fit_intercept
+    eigenvalues, along, across = spectrum
+    if not eigenvalues.size:  # nothing varies yet, and any penalty gives the same fit
+        return [1.0] * across.size, [1.0] * across.size
     least = _LEAST if freedom > eigenvalues.size else _LEAST_IF_FEW
     alphas = np.geomspace(least * eigenvalues[-1], _MOST * eigenvalues[0], _CANDIDATES)
     shrinkage = 1 + eigenvalues / alphas[:, None]
@@ -46,3 +75,14 @@ def best_penalties(
     costs = freedom * np.log(misfits + TINY) + np.log(shrinkage).sum(axis=1)[:, None]
     is_plausible = costs <= costs.min(axis=0) + _PLAUSIBLE
     return list(alphas[costs.argmin(axis=0)]), list(alphas[is_plausible.argmax(axis=0)])
+
+
+def on_raw_columns(summary: Summary, settings: Settings) -> Penalties:
+    """Return the given penalties, or for "auto" those of ``BayesianRidge``."""
+    if settings.alpha != "auto":
+        n_targets = len(summary.products) - summary.n_features
+        alphas = list(map(settings.alpha_of, range(n_targets)))
+        return Penalties(alphas, alphas)
+    spectrum = Spectrum.of(*equivalent_rows(summary, settings.fit_intercept))
+    freedom = effective_rows(summary.rows, settings.halflife) - settings.fit_intercept
+    return Penalties(*most_probable(spectrum, freedom))

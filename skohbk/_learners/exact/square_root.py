@@ -33,7 +33,7 @@ class Root(NamedTuple):
 
 def rounding_lengths(summary: Summary) -> Floats:
     """Return the length of each centred feature that rounding alone explains."""
-    mean, _, squares = summary.moments[:, : summary.n_features]
+    mean, squares = summary.moments[[MEAN, SQUARES], : summary.n_features]
     jitter = summary.weight * (_JITTER * mean) ** 2
     return np.sqrt(tolerance(summary) * squares + jitter + SMALLEST_SQUARE * EPS)
 
@@ -46,7 +46,7 @@ def square_root(summary: Summary, dropped: Sequence[int] = ()) -> Root:
     units = np.where(squares > floor**2, 1 / floor, 0.0)  # constant columns count as 0
     units[list(dropped)] = 0.0
     scaled = summary.products[:n] * units * units[:, None]
-    factor, order, rank, _ = dpstrf(scaled, tol=1.0, lower=True)
+    factor, order, rank, _ = dpstrf(scaled.T, tol=1.0, lower=True, overwrite_a=True)
     order = order - 1
     features = np.tril(factor)[:, :rank].T * floor[order]
     targets = solve_upper(features[:, :rank], summary.products[n:, order[:rank]].T, "T")
@@ -85,7 +85,9 @@ def tolerance(summary: Summary) -> float:
     return _RANK_TOLERANCE + _TOLERANCE_PER_ROOT_ROW * summary.rows**0.5
 
 
-def unresolved(root: Root, summary: Summary, misfit: Floats, alpha: float) -> list[int]:
+def unresolved(
+    root: Root, summary: Summary, misfit: Floats, penalty: Floats
+) -> list[int]:
     """Return the features that seem to depend on each other, but do not quite.
 
     What tells them apart is squared in X'X, and lost. It is not squared in X'y, which
@@ -95,8 +97,8 @@ def unresolved(root: Root, summary: Summary, misfit: Floats, alpha: float) -> li
     rank = len(rows)
     n = len(order)
     columns = np.append(order, np.arange(n, rows.shape[1]))
-    mean, _, squares = summary.moments[:, columns]
-    lengths = np.sqrt(squares)
+    mean = summary.mean[columns]
+    lengths = np.sqrt(summary.squares[columns])
     jitter = _SINGLE_JITTER if summary.is_single else _JITTER
     jitters = jitter * np.hypot(lengths, summary.weight**0.5 * mean)
     # Each other column, dependent or target, as a combination of the independent ones.
@@ -116,7 +118,9 @@ def unresolved(root: Root, summary: Summary, misfit: Floats, alpha: float) -> li
     is_near_floor = rows.diagonal() < _NEAR_FLOOR * floor[:rank]
     is_lost |= (abs(rows[is_near_floor, rank:n]) > floor[rank:] / 2).any(axis=0)
     # A penalty far above a difference would leave nothing of it anyway.
-    is_lost &= rows[:, rank:n].any(axis=0) & (alpha < 100 * floor[rank:] ** 2)
+    is_lost &= rows[:, rank:n].any(axis=0) & (
+        penalty[order[rank:]] < 100 * floor[rank:] ** 2
+    )
     supplied = shares * lengths[:rank, None]
     is_partner = (supplied > _PARTNER * lengths[rank:n])[:, is_lost].any(axis=1)
     return sorted(order[np.append(is_partner, is_lost)].tolist())

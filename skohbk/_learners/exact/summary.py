@@ -1,15 +1,19 @@
 """The summary: the weighted means of ``[X, y]``, and X'X and X'y about those means.
 
 That is all that least squares needs. It does not depend on the order of the rows, two
-summaries pool exactly, and targets share the part for X.
+summaries pool exactly, and targets share the part for X. Of X'X, only the upper
+triangle is kept up to date. That is the lower one of its transpose, which LAPACK reads.
 """
 
 import threading
+from collections.abc import Callable
 from functools import partial
 from math import inf, sqrt
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dgemm, dsymv, dsyrk
 
 from ..._ages import decay
 from ..._data.block import NO_VALUES, Block, weight_of
@@ -20,8 +24,8 @@ from ..._types import SMALLEST_SQUARE, TINY, Floats, Linear, Moments
 # The places in `totals`. IS_SINGLE says that some rows came in single precision.
 ROWS, WEIGHT, IS_SINGLE = range(3)
 # The rows of `moments`. The mean is kept in two parts, with what rounding left out of
-# it, or it would stop following a long stream of timestamps.
-MEAN, REMAINDER, SQUARES = range(3)
+# it, or it would stop following a long stream of timestamps. The extremes never fade.
+MEAN, REMAINDER, SQUARES, LOWEST, HIGHEST = range(5)
 # An update of the products has a line for each row: its weighted gaps from the means,
 # whose outer product is to be added, and last the share of the products to keep.
 _KEPT = -1
@@ -30,6 +34,7 @@ _KEPT = -1
 _SQUARES_FLOOR = 1e-270
 _LARGEST_ROOT = 1e150  # of a sum of squares
 _LOOPED_PRODUCTS = 1 << 17  # for fewer multiplications, a loop is quicker than BLAS
+_LOOPED_ROWS = 8  # likewise, for an update that has waited
 # Room for a block. In Dask's workers, allocating it anew would double the time.
 _SCRATCH = threading.local()
 
@@ -45,7 +50,7 @@ class Summary(NamedTuple):
     def empty(cls, n_features: int, n_targets: int) -> "Summary":
         """Return the summary of no rows."""
         width = n_features + n_targets
-        return cls(np.zeros(3), np.zeros((3, width)), np.zeros((width, n_features)))
+        return cls(np.zeros(3), np.zeros((5, width)), np.zeros((width, n_features)))
 
     @property
     def n_features(self) -> int:
@@ -66,6 +71,26 @@ class Summary(NamedTuple):
     def is_single(self) -> bool:
         """Whether any of them had only single precision."""
         return bool(self.totals[IS_SINGLE])
+
+    @property
+    def mean(self) -> Floats:
+        """The weighted mean of each feature, and then of each target."""
+        return self.moments[MEAN]
+
+    @property
+    def squares(self) -> Floats:
+        """Their weighted sums of squares about those means."""
+        return self.moments[SQUARES]
+
+    def widened(self, count: int) -> "Summary":
+        """Return the summary with more features, which were zero in every row."""
+        n = self.n_features
+        wide = Summary.empty(n + count, len(self.products) - n)
+        wide.totals[:] = self.totals
+        wide.moments[:] = np.insert(self.moments, [n] * count, 0.0, axis=1)
+        wide.products[:n, :n] = self.products[:n]
+        wide.products[n + count :, :n] = self.products[n:]
+        return wide
 
     def copy(self) -> "Summary":
         """Return a copy."""
@@ -106,34 +131,39 @@ class Summary(NamedTuple):
         _add_to_moments(X, Y, weights, halflife, totals, moments, update)
         return Summary._make((totals, moments, products)), update
 
-    def followed_by(self, later: "Summary", halflife: float) -> "Summary":
+    def followed_by(
+        self, later: "Summary", halflife: float, reuses_later: bool = False
+    ) -> "Summary":
         """Return the summary of these rows and then those (Chan et al., 1979)."""
         kept = decay(later.rows, halflife)
         weight = kept * self.weight + later.weight
         share = kept * self.weight / (weight or 1.0)
-        gap = (self.moments - later.moments)[:SQUARES].sum(axis=0)
         moments = later.moments.copy()
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):  # the check below finds what is not finite
+            gap = (self.moments - later.moments)[:SQUARES].sum(axis=0)
             between = share * later.weight * gap
             moments[REMAINDER] += share * gap
-            moments[SQUARES] += kept * self.moments[SQUARES] + between * gap
-            _carry_and_check(moments, weight, halflife)
-        products = kept * self.products + later.products
-        products += np.outer(between, gap[: self.n_features])
+            moments[SQUARES] += kept * self.squares + between * gap
+        extremes = [one.moments[LOWEST:] for one in (self, later) if one.rows]
+        if extremes:
+            moments[LOWEST:] = np.min(extremes, (0, 1)), np.max(extremes, (0, 1))
         is_single = self.is_single or later.is_single
         totals = np.array([self.rows + later.rows, weight, is_single])
+        _finish(moments, totals, halflife)
+        products = later.products if reuses_later else np.zeros(later.products.shape)
+        add_outer_product(later.products, self.products, kept, between, gap, products)
         return Summary(totals, moments, products)
 
     def feature_moments(self) -> Moments:
         """Return the moments of the features."""
-        mean, _, squares = self.moments[:, : self.n_features]
-        variance = squares / (self.weight or 1.0)
-        return Moments(self.rows, self.weight, mean, variance, np.ones(mean.size))
+        n = self.n_features
+        variance = self.squares[:n] / (self.weight or 1.0)
+        return Moments(self.rows, self.weight, self.mean[:n], variance, np.ones(n))
 
     def target_moments(self) -> tuple[Floats, Floats]:
         """Return the targets' means and variances."""
-        mean, _, squares = self.moments[:, self.n_features :]
-        return mean, squares / (self.weight or 1.0)
+        n = self.n_features
+        return self.moments[MEAN, n:], self.moments[SQUARES, n:] / (self.weight or 1.0)
 
     def lengths(self, is_centred: bool) -> Floats:
         """Return the weighted norm of each feature, and then of each target."""
@@ -147,7 +177,8 @@ class Summary(NamedTuple):
         n = self.n_features
         coef = model.coef
         squares = self.moments[SQUARES, n + target]
-        squares += coef @ (self.products[:n] @ coef - 2 * self.products[n + target])
+        product = dsymv(1.0, self.products[:n].T, coef, lower=1)
+        squares += coef @ (product - 2 * self.products[n + target])
         bias = self.moments[MEAN, n + target] - coef @ self.moments[MEAN, :n]
         return squares / self.weight + (bias - model.intercept) ** 2
 
@@ -165,7 +196,7 @@ def _add_looped(
 ) -> None:
     """Add rows to the moments and the products, in one call."""
     _add_rows(X, Y, weights, halflife, totals, moments, update)
-    # Only the first row fades the products. The loop of `apply_update`, which does not
+    # Only the first row fades the products. The loop of `_apply_looped`, which does not
     # rely on that, takes a quarter longer on a few features.
     for k in range(len(products)):
         _blend(products[k], update[0, _KEPT], update[0, k], update[0])
@@ -174,12 +205,47 @@ def _add_looped(
             _blend(products[k], 1.0, update[i, k], update[i])
 
 
+@kernel
+def add_outer_product(
+    products: Floats, others: Floats, kept: float, left: Floats, right: Floats, out: Out
+) -> None:
+    """Set ``out = products + kept * others + outer(left, right)``, in one sweep."""
+    n = products.shape[1]
+    for k in range(len(products)):
+        for j in range(np.uint64(k if k < n else 0), np.uint64(n)):
+            out[k, j] = products[k, j] + kept * others[k, j] + left[k] * right[j]
+
+
+def apply_pending(products: Floats, pending: list[Floats]) -> None:
+    """Apply the one update in a list, and empty the list: both, or neither."""
+    [update] = pending
+    if len(update) <= _LOOPED_ROWS:
+        _apply_looped(products, update)
+        pending.clear()
+        return
+    width, n = products.shape
+    gaps = np.asfortranarray(update[:, :n].T)
+    kept = update[0, _KEPT]
+    calls: list[Callable[[], object]] = [
+        partial(dsyrk, 1.0, gaps, kept, products[:n].T, lower=1, overwrite_c=1),
+        partial(
+            dgemm, 1.0, gaps, update[:, n:width], kept, products[n:].T, overwrite_c=1
+        ),
+        pending.clear,
+    ]
+    # No Python code runs between these, so neither Ctrl-C nor a fork can part them.
+    list(map(call, calls))
+
+
 @partial(kernel, nogil=False)
-def apply_update(products: Out, update: Out) -> None:
+def _apply_looped(products: Out, update: Out) -> None:
     """Change the products in one sweep, which cannot fail, and empty the update."""
     for k in range(len(products)):
+        start = k - k % 16 if k < products.shape[1] else 0  # whole vectors are quicker
         for i in range(len(update)):
-            _blend(products[k], update[i, _KEPT], update[i, k], update[i])
+            _blend(
+                products[k, start:], update[i, _KEPT], update[i, k], update[i, start:]
+            )
     for i in range(len(update)):  # so that it does no harm to apply it again
         for k in range(len(products)):
             update[i, k] = 0.0
@@ -216,7 +282,8 @@ def _add_rows(
         total *= unit
     if not total:  # gaps from a real row are exact in a constant column
         for j in range(moments.shape[1]):
-            moments[MEAN, j] = X[0, j] if j < n else Y[0, j - n]
+            first = X[0, j] if j < n else Y[0, j - n]
+            moments[MEAN, j] = moments[LOWEST, j] = moments[HIGHEST, j] = first
     for i in range(n_rows):
         unit *= growth
         weight = unit * weight_of(weights, i)
@@ -246,7 +313,14 @@ def _add_value(
     gap = (value - moments[MEAN, j]) - moments[REMAINDER, j]
     moments[REMAINDER, j] += share * gap
     moments[SQUARES, j] += (root * gap) * (root * gap)
+    moments[LOWEST, j] = min(moments[LOWEST, j], value)
+    moments[HIGHEST, j] = max(moments[HIGHEST, j], value)
     return root * gap
+
+
+@kernel
+def _finish(moments: Out, totals: Floats, halflife: float) -> None:
+    _carry_and_check(moments, totals[WEIGHT], halflife)
 
 
 @helper

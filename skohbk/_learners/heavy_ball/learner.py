@@ -21,6 +21,8 @@ from .state import COEF, BallState
 class HeavyBall(Stepper):
     """The iterate and its velocity, laid out for the kind of rows that came last."""
 
+    solver = "ohbk"
+    uses_beta = True
     n_fields = 2
     state: BallState
 

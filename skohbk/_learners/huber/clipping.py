@@ -56,7 +56,8 @@ class Clipper:
         self.epsilon = settings.epsilon
         # How far out a refit may see a target. A fill value such as 1e20 would round
         # the others away, and a chosen penalty would take any outlier for noise.
-        self.most_limits = 1.0 if settings.alpha == "auto" else 1 / _ROUNDING
+        chooses_penalty = settings.alpha == "auto" or settings.is_named_ridge
+        self.most_limits = 1.0 if chooses_penalty else 1 / _ROUNDING
         self.centre = weighted_median(y, age_weights) if settings.fit_intercept else 0.0
         spread = _spread(abs(y - self.centre), age_weights) or 1.0
         least = _ROUNDING * spread + 4 * EPS * abs(self.centre)

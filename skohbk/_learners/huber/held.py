@@ -50,6 +50,17 @@ class Held(NamedTuple):
         rows, *others = self
         return Held(Rows(rows.source[is_kept]), *(one[is_kept] for one in others))
 
+    def widened(self, n_features: int) -> "Held":
+        """Return the rows with zeros in further features."""
+        X = self.rows.source
+        if self.rows.sparse:
+            X = scipy.sparse.csr_array(
+                (X.data, X.indices, X.indptr), (X.shape[0], n_features)
+            )
+        else:
+            X = np.pad(X, [(0, 0), (0, n_features - X.shape[1])])
+        return self._replace(rows=Rows(X))
+
     def age_weights(self, now: Floats | float, halflife: float) -> Floats:
         """Return the share of its weight that each row keeps, at the place `now`."""
         most = _MOST_HALFLIVES * halflife

@@ -28,8 +28,9 @@ from ..._types import (
     Mask,
     Moments,
     Params,
+    Solver,
 )
-from ..base import PREDICTION, Learner, Logs, Undo, checked_array
+from ..base import MANY_ROWS, PREDICTION, Learner, Logs, Undo, checked_array
 from .clipping import TALLY_SIZE, Clipper
 from .held import Held
 from .scale_history import ScaleHistory, could_be_burst
@@ -45,13 +46,13 @@ _MOST_TRIALS = 50
 class Huber(Learner, Generic[Inner]):
     """Huber's loss for the `targets` that an `inner` learner learns."""
 
-    least_block = _LEAST_BLOCK
+    loss = "huber"
     caps_all_blocks = False  # True only while a migration repeats a release's answers
 
-    def __init__(self, inner: Inner, schema: Schema, targets: Sequence[int]) -> None:
+    def __init__(self, inner: Inner, schema: Schema) -> None:
         self.inner = inner
         self.schema = schema
-        self.targets = targets
+        self.targets = targets = inner.targets
         self.rows = 0  # seen
         self.n_committed = 0  # of those
         self.block_start = 0
@@ -61,6 +62,11 @@ class Huber(Learner, Generic[Inner]):
         self._parts: list[Held] = []  # it is only ever appended to, or replaced
         self._undo_trial: Undo | None = None
         self._trial_tallies: Floats | None = None  # while the trial is Huber's fit
+
+    @property
+    def solver(self) -> Solver:
+        """The inner learner's."""
+        return self.inner.solver
 
     def configure(self, settings: Settings) -> None:
         """Take on settings."""
@@ -76,9 +82,12 @@ class Huber(Learner, Generic[Inner]):
         self.tallies = np.array([one.tallies().sum(axis=0) for one in clippers])
         self.histories = [_history_of(one, ALL) for one in clippers]
 
+    def _least_block(self) -> int:
+        return _LEAST_BLOCK
+
     def _room(self) -> int:
         """Return how many more rows fill the block."""
-        size = max(self.least_block, min(self.block_start // 8, _LONG_BLOCK))
+        size = max(self._least_block(), min(self.block_start // 8, _LONG_BLOCK))
         return self.block_start + size - self.rows
 
     def learn(self, block: Block, predict: bool = False) -> Logs:
@@ -255,7 +264,7 @@ class Huber(Learner, Generic[Inner]):
             is_all = columns is ALL or earlier is ALL
             columns = ALL if is_all else np.r_[earlier, columns]
             undo_inner = self.inner.checkpoint(
-                columns, self.rows - self.n_committed + n_rows
+                columns, max(MANY_ROWS, self.rows - self.n_committed + n_rows)
             )
         attributes = vars(self).copy()
         n_parts = len(self._parts)
@@ -275,6 +284,14 @@ class Huber(Learner, Generic[Inner]):
         other = copy(self)
         other.inner = self.inner.copy()
         other._parts = list(self._parts)
+        return other
+
+    def widened(self, schema: Schema) -> Self:
+        """Return a copy with the further features of `schema`, so far always zero."""
+        other = self.copy()
+        other.schema = schema
+        other.inner = other.inner.widened(schema)
+        other._parts = [part.widened(schema.n_features) for part in self._parts]
         return other
 
     def save(self) -> Params:

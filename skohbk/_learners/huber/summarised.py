@@ -12,7 +12,6 @@ import numpy as np
 
 from ..._ages import decay, effective_rows
 from ..._data.block import Block
-from ..._data.checks import Schema
 from ..._types import Floats, Mask
 from ..exact import Exact, Summarising
 from ..exact.error_bars import ErrorBars
@@ -28,9 +27,15 @@ _BLOCK_PER_FEATURE = 4  # rows: with fewer, the residuals would say little of th
 class SummarisedHuber(Huber[Exact], Summarising):
     """Huber's loss for all targets."""
 
-    def __init__(self, inner: Exact, schema: Schema) -> None:
-        super().__init__(inner, schema, range(schema.n_targets))
-        self.least_block = max(self.least_block, _BLOCK_PER_FEATURE * schema.n_features)
+    takes_sparse_rows = False  # a row's leverage costs O(features**2) in any case
+
+    def _least_block(self) -> int:
+        return max(super()._least_block(), _BLOCK_PER_FEATURE * self.schema.n_features)
+
+    @property
+    def first_width(self) -> int:
+        """The inner learner's."""
+        return self.inner.first_width
 
     @property
     def n_rows(self) -> int:

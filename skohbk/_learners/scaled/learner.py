@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._ages import decay, mean_age
 from ..._data.block import Block
+from ..._data.checks import Schema
 from ..._settings import Settings
 from ..._types import ALL, Columns, Floats, Indices, Linear, Moments
 from ..base import Undo
@@ -42,6 +43,7 @@ class Scaled(Stepper):
     had learned those rows itself.
     """
 
+    solver = "scaled"
     n_fields = N_FIELDS
     state: ScaledState
 
@@ -171,6 +173,13 @@ class Scaled(Stepper):
         if columns is not ALL and self.state.constant_value:  # it may get the intercept
             columns = np.r_[columns, int(self.state.constant_column)]
         return super().checkpoint(columns, n_rows)
+
+    def widened(self, schema: Schema) -> Self:
+        """Return a copy with the further features of `schema`, so far always zero."""
+        other = super().widened(schema)
+        if not self.is_sparse:
+            other.table[self.n_features :, DENSITY] = self.state.zero_share
+        return other
 
     def take_over(self, narrow: Self, columns: Indices) -> None:
         """Go on from a learner of only these columns, whose rows were sparse."""

@@ -1,5 +1,6 @@
 """Online Heavy Ball Kaczmarz: streaming linear regression for scikit-learn."""
 
+from ._backtest import backtest
 from ._curve import convergence_curve
 from ._drift import DriftRegressor
 from ._errors import DivergenceError
@@ -17,6 +18,7 @@ __all__ = [
     "OHBKRegressor",
     "RobustErrors",
     "StreamingPipeline",
+    "backtest",
     "convergence_curve",
 ]
 __version__ = "0.6.0"  # the middle number is that of the saved format

@@ -9,7 +9,7 @@ from scipy.special import stdtr, stdtrit
 from ._data.checks import Schema
 from ._learners.exact.error_bars import ErrorBars
 from ._model import Model
-from ._parameters import is_number
+from ._parameters import require_confidence
 from ._types import Floats, Mask, Table
 
 if TYPE_CHECKING:
@@ -106,8 +106,7 @@ def as_table(
     """Return Student's t-test and interval for each of the named parameters."""
     import pandas as pd  # slow to import
 
-    if not (is_number(confidence) and 0 < confidence < 1):
-        raise ValueError(f"confidence must be a number in (0, 1), got {confidence!r}.")
+    require_confidence(confidence)
     tables = []
     for values, std_errors, freedom in estimates:
         estimate = values[: len(names)]

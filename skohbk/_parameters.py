@@ -34,6 +34,12 @@ def is_size(value: object) -> bool:
     return is_number(value) and 0 <= value < inf
 
 
+def require_confidence(value: object) -> None:
+    """Refuse what is not the level of an interval."""
+    if not (is_number(value) and 0 < value < 1):
+        raise ValueError(f"confidence must be a number in (0, 1), got {value!r}.")
+
+
 def _is_fraction(value: object) -> bool:
     return is_number(value) and 0 <= value < 1
 

@@ -208,6 +208,29 @@ class StreamingPipeline(Pipeline):
                 return without_features(y, params.get("sample_weight"))
             return result
 
+    @available_if(_final_has("predict_interval"))
+    def predict_interval(self, X: Table, confidence: float = 0.95) -> Table:
+        """Transform rows, and return the last step's `predict_interval`.
+
+        Parameters
+        ----------
+        X : iterable
+            The rows, in any form that the first step takes.
+        confidence : float in (0, 1), default=0.95
+            The level of the intervals.
+
+        Returns
+        -------
+        ends : ndarray
+            As from `DriftRegressor.predict_interval`.
+        """
+        with turn_to_write(self):
+            check_is_fitted(self)
+            front, final = flattened(self)
+            for step in front:
+                X = step.transform(X)
+            return final.predict_interval(X, confidence)
+
     @available_if(_final_has("coef_table"))
     def coef_table(self, confidence: float = 0.95) -> "pd.DataFrame":
         """Return the last step's `coef_table`, with the transformers' feature names.

@@ -101,6 +101,7 @@ def cases():
 def cases_since_format_6(X, y, wide, wide_y):
     yield "ridge", OHBKRegressor(solver="ridge"), X[:, 1:], X[:, :2], 400
     yield "ridge, huber", OHBKRegressor(solver="ridge", loss="huber"), X, y, 400
+    yield "drift, delayed", skohbk.DriftRegressor(delay=30), X, y, 400
     yield "fitted, ridge", OHBKRegressor(solver="ridge"), wide, wide_y, 2000
 
 

@@ -49,36 +49,57 @@ def ahead(model, X, y, size=1, weights=None):
     return found
 
 
-def by_the_manual(X, y, size):
+def by_the_manual(X, y, size, delay=0, loss="squared_error"):
     """The method as docs/drift.md states it, with correctors in raw coordinates."""
     relaxation, a, b, c = CORRECTORS.T
-    long_run = OHBKRegressor()
+    long_run = OHBKRegressor(loss=loss)
+    power = 1 if loss == "huber" else 2
     W, offset = np.zeros((13, X.shape[1] + 1)), np.zeros(13)
     mean, second, fourth = np.zeros((3, X.shape[1] + 1))
-    loss, mix = np.zeros(13), np.eye(13)[0]
-    n = scored = typical = 0
+    error, short, long = np.zeros((3, 13))
+    mix = np.eye(13)[0]
+    n = scored = typical = peak = 0
+    past = []
     found = np.zeros(len(y))
+
+    def believed(residual, correction, limit):
+        low, high = sorted([0, correction])
+        return np.clip(residual, low - limit, high + limit)
+
     for start in range(0, len(y), size):
         rows = slice(start, start + size)
         p = long_run.predict(X[rows]) if start else np.zeros(size)
-        guesses = p[:, None] + np.c_[X[rows], p] @ W.T + offset
-        found[rows] = guesses @ mix
+        found[rows] = p + (np.c_[X[rows], p] @ W.T + offset) @ mix
         long_run.partial_fit(X[rows], y[rows])
-        if start < 32:
-            p = target = long_run.predict(X[rows])
-        else:
-            limit = 10 * loss.min() + np.sqrt(second[-1]) if scored else np.inf
-            target = y[rows].clip(found[rows] - limit, found[rows] + limit)
+        limits = np.zeros(p.size)
+        if start >= 32:
+            then = [one for one in past if one[0] <= n - delay] or past[:1]
+            _, old_W, old_offset, old_mix = then[-1]
+            guesses = np.c_[X[rows], p] @ old_W.T + old_offset
+            residuals = y[rows] - p
+            usual = error.min() if scored else np.median(abs(residuals))
+            for i, correction in enumerate(guesses @ old_mix):
+                limits[i] = max(10 * usual + second[-1] ** 0.5, 2 * peak * (power - 1))
+                residuals[i] = believed(residuals[i], correction, limits[i])
+                peak = max(peak * (1 - 1 / n), abs(residuals[i] - correction))
             scored += p.size
-            memory = max(200, 10 * p.size)
-            errors = abs(guesses - target[:, None]).mean(axis=0)
-            loss += p.size / min((scored + p.size) / 2, memory) * (errors - loss)
-            mix = (loss.min() / loss) ** (30 * np.sqrt(min(1, scored / memory)))
+            memory = max(200, 10 * (p.size + delay))
+            recent, slow = p.size / np.minimum(
+                (scored + p.size) / 2, [memory, 10 * memory]
+            )
+            misses = abs(guesses - residuals[:, None])
+            error += recent * (misses.mean(axis=0) - error)
+            losses = (misses**power).mean(axis=0) if scored > p.size else 1e-300
+            short += recent * (losses - short)
+            long += slow * (losses - long)
+            sharpness = 20 / power * np.sqrt(min(1, scored / memory))
+            mix = ((short + long).min() / (short + long)) ** sharpness
             mix[0] *= 13
             mix /= mix.sum()
-            if p.size > 1:
-                p = long_run.predict(X[rows])
-        for z, residual in zip(np.c_[X[rows], p], target - p, strict=True):
+        if start < 32 or p.size > 1:
+            p = long_run.predict(X[rows])
+        for z, gap, limit in zip(np.c_[X[rows], p], y[rows] - p, limits, strict=True):
+            residual = believed(gap, mix @ (W @ z + offset), limit)
             n += 1
             before, mean = mean, mean + (z - mean) / n
             second += ((z - before) * (z - mean) - second) / n
@@ -91,6 +112,7 @@ def by_the_manual(X, y, size):
             )
             W += step[:, None] * directions
             offset += step * (a - directions @ mean)
+        past.append((n, W.copy(), offset.copy(), mix))
     return found
 
 
@@ -102,6 +124,16 @@ def test_equals_a_plain_loop(size):
     assert_allclose(ahead(model, X, y, size), by_the_manual(X, y, size), 1e-8)
     assert_allclose(model.predict(X), X @ model.coef_ + model.intercept_, 1e-10)
     assert_allclose(model.estimator_.coef_, OHBKRegressor().fit(X, y).coef_)
+
+
+@pytest.mark.parametrize("size", [1, 7])
+@pytest.mark.parametrize(("delay", "loss"), [(12, "squared_error"), (0, "huber")])
+def test_delay_and_hubers_loss_equal_the_plain_loop(size, delay, loss):
+    X, y = drifting(500)
+    y[300] = 1e4
+    model = DriftRegressor(OHBKRegressor(loss=loss), delay=delay)
+    expected = by_the_manual(X, y, size, delay, loss)
+    assert_allclose(ahead(model, X, y, size), expected, 1e-8)
 
 
 def test_is_about_as_good_as_the_best_half_life():

@@ -13,6 +13,10 @@ def n_rows_of(values: Table) -> int:
 
 def rows_of(values: Table, rows: Indices | slice) -> Table:
     """Return some rows of an array, a list, a frame or a sparse matrix."""
+    if type(values) is np.ndarray:
+        return values[rows]
+    if hasattr(values, "iloc"):  # far quicker than scikit-learn's checks
+        return values.iloc[rows]
     if hasattr(values, "tocsr"):
         return values.tocsr()[rows]
     if hasattr(values, "take") and hasattr(values, "slice"):  # Arrow

@@ -50,7 +50,7 @@ class Incoming(NamedTuple):
     def _piece(self, block: Block, target: int, long_run: Floats) -> Piece:
         X = block.values if self.has_features else np.empty((len(long_run), 0))
         y = np.ascontiguousarray(block.targets[:, target])
-        return X, y, block.weights, np.ascontiguousarray(long_run)
+        return Piece(X, y, block.weights, np.ascontiguousarray(long_run))
 
 
 def cut(given: Given, batch: Batch, edges: Sequence[int]) -> Iterator[Given]:

@@ -1,17 +1,12 @@
 """DriftRegressor: parameters, calls and fitted attributes."""
 
 from collections.abc import Callable, Iterable
-from copy import copy
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import (
-    BaseEstimator,
-    MetaEstimatorMixin,
     MultiOutputMixin,
-    RegressorMixin,
-    clone,
 )
 from sklearn.utils import Tags
 
@@ -23,10 +18,13 @@ from .._data.small import as_block, few_rows
 from .._errors import EXPECTS_ORDERED_ROWS, not_fitted, require_intact
 from .._estimator import checkpoint_of, turn_to_write
 from .._learners.base import MANY_ROWS, Undo
+from .._parameters import is_count, require_confidence
 from .._regressor import OHBKRegressor
+from .._saving import estimators as migrations
 from .._settings import AUTO_EXACT_FEATURES
 from .._types import ALL, Floats, Linear, Params, Table
 from .._undoing import all_or_nothing, attribute_restorer
+from .._wrapper import Wrapper
 from .correctors import Correctors
 from .incoming import Given, Incoming, cut
 
@@ -37,15 +35,14 @@ _FIRST_ROWS = 32
 _FIT_BATCHES = 20
 
 
-class DriftRegressor(
-    MetaEstimatorMixin, MultiOutputMixin, RegressorMixin, BaseEstimator
-):
+class DriftRegressor(MultiOutputMixin, Wrapper):
     """Linear regression that follows a changing signal, with nothing to tune.
 
     A long-run `OHBKRegressor` learns all rows. Twelve correctors learn its residuals,
     by Kaczmarz steps of different lengths: on the level alone, on the level and the
     long-run prediction, or on the level and the features. The prediction mixes them,
-    and the uncorrected model, by their recent absolute errors.
+    and the uncorrected model, by their recent errors: squared ones, or absolute ones if
+    the long-run model has Huber's loss.
 
     Each batch is scored before it is learned, so the result depends on where batches
     end. Feed batches as long as you predict ahead.
@@ -54,6 +51,9 @@ class DriftRegressor(
     ----------
     estimator : OHBKRegressor, optional
         The long-run model, which is cloned. By default, ``OHBKRegressor()``.
+    delay : int, default=0
+        How many rows have been predicted, but not yet learned, when a batch is
+        predicted. The mix and the intervals then go by the errors that far ahead.
 
     Attributes
     ----------
@@ -63,8 +63,19 @@ class DriftRegressor(
         The coefficients of the present mix.
     intercept_ : float or ndarray of shape (n_targets,)
         Its intercept. The level is corrected even if `estimator` fits no intercept.
-    n_samples_seen_, n_features_in_, feature_names_in_
-        As in `OHBKRegressor`.
+    recent_error_ : float or ndarray of shape (n_targets,)
+        The mix's mean absolute error on about the last 200 rows, or ten batches and
+        delays if that is longer, each before it was learned. NaN until there is one.
+    n_samples_seen_ : int
+        Rows of positive weight learned so far.
+    n_features_in_ : int
+        Number of features.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if ``X`` had string column names.
+
+    See Also
+    --------
+    backtest : Replays a table, with batches and a delay.
 
     Notes
     -----
@@ -90,8 +101,13 @@ class DriftRegressor(
     _has_features: bool  # whether the correctors have coefficients
     _correctors: list[Correctors] | None = None  # for each target
 
-    def __init__(self, estimator: OHBKRegressor | None = None) -> None:
+    _kinds = (OHBKRegressor,)
+
+    def __init__(
+        self, estimator: OHBKRegressor | None = None, *, delay: int = 0
+    ) -> None:
         self.estimator = estimator
+        self.delay = delay
 
     def fit(self, X: Table, y: Table, sample_weight: ArrayLike | None = None) -> Self:
         """Start afresh, and learn a table in its order, as twenty batches.
@@ -147,6 +163,7 @@ class DriftRegressor(
         """Learn one row at a time, and return each row's prediction from before it.
 
         This equals a loop of one-row calls of `predict` and `partial_fit`, to rounding.
+        It is refused if there is a `delay`.
 
         Parameters
         ----------
@@ -158,7 +175,21 @@ class DriftRegressor(
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
             The predictions. Before the first row, the model is zero.
         """
+        if self._checked_delay():
+            raise ValueError(
+                "predict_then_fit learns each row before it predicts the next, which "
+                f"would flatter a model with delay={self.delay}. Use skohbk.backtest."
+            )
         return self._all_or_nothing(self._predict_then_fit, (X, y, sample_weight))
+
+    def _checked_delay(self) -> int:
+        delay = self.delay
+        if not ((type(delay) is int and delay >= 0) or is_count(delay, 0)):
+            raise ValueError(
+                "The 'delay' parameter of DriftRegressor must be an int >= 0, which "
+                f"counts rows and not time. Got {delay!r} instead."
+            )
+        return delay
 
     def _all_or_nothing(
         self, learn: Callable[[Incoming, list[Undo]], Result], given: Given
@@ -190,24 +221,15 @@ class DriftRegressor(
         return Incoming(given, batch, self._has_features, is_early)
 
     def _start(self, schema: Schema, is_sparse: bool) -> None:
-        self.estimator_ = clone(self._long_run())
+        self.estimator_ = self._new_estimator()
         self._schema = schema
         # A regressor makes such narrow rows dense too.
         self._has_features = not is_sparse or schema.n_features <= AUTO_EXACT_FEATURES
-        self._correctors = self._new_correctors()
+        self._correctors = [Correctors(self._width()) for _ in range(schema.n_targets)]
 
-    def _long_run(self) -> OHBKRegressor:
-        if not isinstance(self.estimator, OHBKRegressor | None):
-            raise ValueError(
-                "The 'estimator' parameter of DriftRegressor must be an OHBKRegressor "
-                f"or None. Got {self.estimator!r} instead. For a pipeline, make "
-                "DriftRegressor its last step."
-            )
-        return OHBKRegressor() if self.estimator is None else self.estimator
-
-    def _new_correctors(self) -> list[Correctors]:
-        width = self._schema.n_features if self._has_features else 0
-        return [Correctors(width) for _ in range(self._schema.n_targets)]
+    def _width(self) -> int:
+        """Return how many features the correctors have."""
+        return self._schema.n_features if self._has_features else 0
 
     def _fitted(self) -> list[Correctors]:
         if self._correctors is None:
@@ -217,28 +239,35 @@ class DriftRegressor(
     def _rows(self) -> int:
         return int(self._fitted()[0].state.rows)
 
-    def _checkpoint(self, incoming: Incoming) -> list[Undo]:
+    def _prepare(self, incoming: Incoming, undos: list[Undo]) -> None:
+        """Note how to undo a batch, and pass the parameters on to the correctors."""
         indices, n_rows = incoming.size()
         if incoming.is_early:  # those rows may be learned in several calls
             n_rows += MANY_ROWS
-        undos = checkpoint_of(self.estimator_, indices, n_rows)
-        return undos + [one.checkpoint() for one in self._fitted()]
+        undos += checkpoint_of(self.estimator_, indices, n_rows)
+        delay = self._checked_delay()
+        for correctors in self._fitted():
+            undos.append(correctors.checkpoint())
+            correctors.configure(delay, is_robust=self.estimator_.loss == "huber")
 
     def _partial_fit(self, incoming: Incoming, undos: list[Undo]) -> None:
+        X, _, _ = incoming.given
         if incoming.is_early:
-            undos += self._checkpoint(incoming)
+            self._prepare(incoming, undos)
             self.estimator_.partial_fit(*incoming.given)
             self._learn_scales(incoming)
             return
-        before = self.estimator_.predict(incoming.given[0])
-        undos += self._checkpoint(incoming)
+        before = self.estimator_.predict(X)
+        self._prepare(incoming, undos)
         self.estimator_.partial_fit(*incoming.given)
-        if len(before) == 1:  # as in predict_then_fit, which has only that prediction
-            for target, correctors in enumerate(self._fitted()):
-                correctors.predict_then_learn(incoming.pieces(target, before))
-            return
-        after = self.estimator_.predict(incoming.given[0])
+        # One row is learned as in predict_then_fit, which has no later prediction.
+        after = before if len(before) == 1 else self.estimator_.predict(X)
         for target, correctors in enumerate(self._fitted()):
+            if after is before and not self.delay:
+                correctors.predict_then_learn(incoming.pieces(target, before))
+                continue
+            if not correctors.has_scored:
+                correctors.begin_scoring(incoming.pieces(target, before))
             correctors.learn(
                 incoming.pieces(target, before), incoming.pieces(target, after)
             )
@@ -249,7 +278,7 @@ class DriftRegressor(
             correctors.learn_scales(incoming.pieces(target, long_run))
 
     def _predict_then_fit(self, incoming: Incoming, undos: list[Undo]) -> Floats:
-        undos += self._checkpoint(incoming)
+        self._prepare(incoming, undos)
         if not incoming.is_early:
             return self._predict_then_learn(incoming)
         batch = incoming.checked
@@ -272,18 +301,47 @@ class DriftRegressor(
         ]
         return self._schema.per_target(columns).T
 
-    def predict(self, X: Table) -> Floats:
+    def add_features(self, new: int | Iterable[str]) -> Self:
+        """Append features that were zero in all the rows so far.
+
+        Parameters
+        ----------
+        new : int or list of str
+            As in `OHBKRegressor.add_features`.
+
+        Returns
+        -------
+        self : DriftRegressor
+            The updated estimator.
+        """
+        with turn_to_write(self):
+            self._fitted()
+            schema = self._schema.widened(new)
+            names = (schema.feature_names or [])[self._schema.n_features :]
+            added = names if schema.feature_names else new
+            grown = shallow_copy(self, _schema=schema)
+            grown.estimator_ = shallow_copy(self.estimator_).add_features(added)
+            grown._correctors = [one.widened(grown._width()) for one in self._fitted()]
+            self.__dict__ = grown.__dict__
+        return self
+
+    def predict(self, X: Table, return_std: bool = False) -> Table:
         """Return ``X @ coef_.T + intercept_``.
 
         Parameters
         ----------
         X : array-like, data frame or sparse matrix of shape (n_samples, n_features)
             The rows.
+        return_std : bool, default=False
+            Whether to return `y_std` too.
 
         Returns
         -------
         y : ndarray of shape (n_samples,) or (n_samples, n_targets)
             The predictions, in double precision.
+        y_std : ndarray of the same shape
+            The root mean square of the errors behind `predict_interval`. It is the
+            same for each row, and infinite until there are two errors.
         """
         with turn_to_write(self):
             correctors = self._fitted()
@@ -292,7 +350,46 @@ class DriftRegressor(
             for rows, run in self._runs(X, len(long_run)):
                 for target, one in enumerate(correctors):
                     one.correct(run, out[target, rows])
-            return self._schema.by_row(out)
+            y = self._schema.by_row(out)
+            if not return_std:
+                return y
+            deviations = [one.standard_deviation() for one in correctors]
+            return y, np.full(y.shape, self._schema.per_target(deviations))
+
+    def predict_interval(self, X: Table, confidence: float = 0.95) -> Floats:
+        """Return intervals for new targets, from the mix's errors on unseen rows.
+
+        They use the last 1,000 errors, rescaled to the size of the latest ones, and so
+        widen when the signal gets harder. Their coverage holds over time, and not for
+        each kind of row: all rows of a call get the same width.
+
+        Parameters
+        ----------
+        X : array-like, data frame or sparse matrix of shape (n_samples, n_features)
+            The rows.
+        confidence : float in (0, 1), default=0.95
+            The share of the targets that should fall inside. The intervals are infinite
+            until there are ``2 / (1 - confidence) - 1`` errors, and always above 0.998.
+
+        Returns
+        -------
+        ends : ndarray of shape (n_samples, 2) or (n_samples, n_targets, 2)
+            The lower and the upper end.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from skohbk import DriftRegressor
+        >>> X, noise = np.random.default_rng(0).normal(size=(2, 4000, 1))
+        >>> model = DriftRegressor().fit(X, 5 * X[:, 0] + noise[:, 0])
+        >>> model.predict_interval([[1.0]]).round()
+        array([[3., 7.]])
+        """
+        require_confidence(confidence)
+        with turn_to_write(self):
+            y = self.predict(X)
+            margins = [one.margins(confidence) for one in self._fitted()]
+            return y[..., None] + self._schema.per_target(margins)
 
     def _runs(self, X: Table, n_rows: int) -> Iterable[tuple[Selection, Floats]]:
         """Return the features that the correctors have, as runs of dense rows."""
@@ -326,6 +423,13 @@ class DriftRegressor(
         return self._schema.per_target(intercepts)
 
     @property
+    def recent_error_(self) -> float | Floats:
+        """The mix's recent mean absolute error."""
+        with turn_to_write(self):
+            errors = [one.recent_error() for one in self._fitted()]
+        return self._schema.per_target(errors)
+
+    @property
     def n_samples_seen_(self) -> int:
         """Rows learned so far."""
         with turn_to_write(self):
@@ -341,25 +445,6 @@ class DriftRegressor(
         """Their names, if ``X`` had string column names."""
         return self.estimator_.feature_names_in_
 
-    def set_params(self, **params: Any) -> Self:
-        """Set parameters. In mid-stream, those of `estimator` reach `estimator_` too.
-
-        Parameters
-        ----------
-        **params : dict
-            Such as ``estimator__alpha=1.0``.
-
-        Returns
-        -------
-        self : DriftRegressor
-            The estimator.
-        """
-        with turn_to_write(self):
-            super().set_params(**params)
-            if self._correctors:
-                self.estimator_.set_params(**self._long_run().get_params())
-        return self
-
     def __sklearn_is_fitted__(self) -> bool:
         return self._correctors is not None
 
@@ -368,23 +453,20 @@ class DriftRegressor(
         tags.input_tags.sparse = getattr(self.estimator, "beta", None) != "adaptive"
         return tags
 
-    def __getstate__(self) -> Params:
-        with turn_to_write(self):
-            saved = _saving.stamped(super().__getstate__())
-            if self._correctors:
-                saved["estimator_"] = copy(self.estimator_)
-                saved["_schema"] = self._schema._asdict()
-                saved["_correctors"] = [one.save() for one in self._correctors]
-        return saved
+    def _saved(self, attributes: Params) -> Params:
+        if not self._correctors:
+            return {}
+        correctors = [one.save() for one in self._correctors]
+        return {"_schema": self._schema._asdict(), "_correctors": correctors}
 
     def __setstate__(self, saved: Params) -> None:
-        attributes = _saving.upgraded(saved, _saving.unchanged)
+        attributes = _saving.upgraded(saved, migrations.drift)
         correctors = attributes.pop("_correctors", None)
         super().__setstate__(attributes)
         if correctors:
             self._schema = Schema(**attributes["_schema"])
             require_intact(self._schema.n_features == self.n_features_in_, "the width")
             require_intact(self._schema.n_targets == len(correctors), "the targets")
-            self._correctors = self._new_correctors()
-            for one, values in zip(self._correctors, correctors, strict=True):
-                one.load(values)
+            self._correctors = [
+                Correctors.load(one, self._width()) for one in correctors
+            ]

@@ -4,8 +4,11 @@ from math import ceil
 from typing import ClassVar, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._types import Floats, Params
+
+Records = NDArray[np.void]  # see `State.shared`
 
 _LINE = 8  # doubles in a cache line
 

@@ -52,3 +52,25 @@ def robust_errors(attributes: Params, version: int) -> Params:
         np.add.at(totals, np.array(found, int), clusters["totals"])
         attributes["_clusters"] = {"labels": list(places), "totals": totals}
     return attributes
+
+
+def drift(attributes: Params, version: int) -> Params:
+    """Migrate a DriftRegressor, which in format 5 had only mean absolute errors.
+
+    Its next batch derives the losses from those, since its `power` is zero.
+    """
+    attributes = {"delay": 0} | attributes
+    if attributes.get("_correctors"):
+        attributes["_correctors"] = list(map(_correctors, attributes["_correctors"]))
+    return attributes
+
+
+def _correctors(saved: Params) -> Params:
+    _, _, errors, *_ = saved["table"]
+    names = "short_believed", "long_believed", "recent_error"
+    return saved | {
+        "state": saved["state"] | dict.fromkeys(names, float(errors.min())),
+        "table": np.pad(saved["table"], [(0, 3), (0, 0)]),
+        "window": np.empty(0),
+        "snapshots": [],
+    }

@@ -12,7 +12,6 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, get_tags, indexable
@@ -29,10 +28,10 @@ from .._learners.base import Undo
 from .._parameters import check_search, draw_seed
 from .._pipeline import innermost
 from .._progress import progress_bar
-from .._regressor import OHBKRegressor
 from .._saving import estimators as migrations
 from .._types import Estimator, Params, Seed, Table
 from .._undoing import all_or_nothing
+from .._wrapper import Wrapper
 from . import metadata
 from .folds import Data, FoldResult, FoldSetup, run_fold
 from .race import Feed, Race
@@ -80,7 +79,7 @@ class _Standing:
             return vars(search)[self.name]
 
 
-class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
+class MomentumSearchCV(Wrapper):
     """Choose the momentum that converges fastest, on a data set or on a stream.
 
     Run to the end, every stable `beta` gives the same solution, so candidates are
@@ -358,12 +357,9 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         rows = _HALFLIFE_PER_FEATURE * getattr(innermost(model), "n_features_in_", 0)
         return min(max(_LEAST_HALFLIFE, rows), _MOST_HALFLIFE)
 
-    def _estimator(self) -> Any:
-        return OHBKRegressor() if self.estimator is None else self.estimator
-
     def _grid(self, most: int) -> tuple[Wrapped, Grid]:
         betas = check_search(self)
-        wrapped = Wrapped(self._estimator(), self.beta_param)
+        wrapped = Wrapped(self._template(), self.beta_param)
         params = wrapped.candidates(betas, self.param_grid, most)
         return wrapped, Grid(params, betas, wrapped.own_beta)
 
@@ -433,7 +429,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def get_metadata_routing(self) -> Any:
         """Return a router to the estimator, the scorer and the splitter."""
-        return metadata.router(self, self._estimator())
+        return metadata.router(self, self._template())
 
     @contextmanager
     def _best(self) -> Iterator[Estimator]:
@@ -464,7 +460,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        inner = get_tags(self._estimator())
+        inner = get_tags(self._template())
         tags.input_tags = deepcopy(inner.input_tags)
         if isinstance(self.betas, list | tuple) and "adaptive" in self.betas:
             tags.input_tags.sparse = False
@@ -479,7 +475,7 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
     def __getstate__(self) -> Params:
         with turn_to_write(self):
             self._catch_up("cv_results_")
-            saved = _saving.stamped(super().__getstate__())
+            saved = super().__getstate__()
             if self._race:
                 saved["_race"] = self._race.save()
                 saved.pop("best_estimator_", None)
@@ -493,5 +489,5 @@ class MomentumSearchCV(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         super().__setstate__(attributes)
         if self._race and saved["_format_version"] < _saving.FORMAT_VERSION:
             # Parameters that have been added since are no reason to start a new race.
-            settings = comparable_params(self._estimator()) | self._race.settings
+            settings = comparable_params(self._template()) | self._race.settings
             self._race = self._race._replace(settings=settings)

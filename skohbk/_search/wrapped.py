@@ -18,6 +18,7 @@ from .._recovery import OHBKRecovery
 from .._regressor import OHBKRegressor
 from .._settings import Beta
 from .._types import Estimator, Params, Table
+from .._wrapper import with_defaults
 
 
 def is_bare(estimator: Estimator) -> bool:
@@ -37,7 +38,7 @@ class Wrapped:
         self.params = estimator.get_params()
         regressors = {
             f"{name}__beta" if name else "beta": value
-            for name, value in {"": estimator, **self.params}.items()
+            for name, value in with_defaults({"": estimator, **self.params}).items()
             if isinstance(value, StreamingLinearModel)
         }
         if beta_param is None and len(regressors) != 1:

@@ -23,6 +23,7 @@ SUITES = [
     "ordered",
     "wide",
     "ridge",
+    "raw_tables",
     "one_pass",
     "drift",
     "robust",

@@ -9,6 +9,7 @@ from ._recovery import OHBKRecovery
 from ._regressor import OHBKRegressor
 from ._robust import RobustErrors
 from ._search import MomentumSearchCV
+from ._table import TableRegressor
 
 __all__ = [
     "DivergenceError",
@@ -18,6 +19,7 @@ __all__ = [
     "OHBKRegressor",
     "RobustErrors",
     "StreamingPipeline",
+    "TableRegressor",
     "backtest",
     "convergence_curve",
 ]

@@ -23,6 +23,7 @@ from ._copying import checkpoint, independent_copy, is_ours, shallow_copy
 from ._estimator import turn_to_write
 from ._leakage import without_features
 from ._learners.base import Undo
+from ._table.regressor import estimator_of
 from ._transformers import Call, Features, Steps, transform, weighted_rows
 from ._types import Estimator, Params, Table
 from ._undoing import undone_on_failure
@@ -338,9 +339,9 @@ def flattened(estimator: Estimator) -> tuple[list[Estimator], Estimator]:
 
 
 def innermost(estimator: Estimator) -> Estimator:
-    """Return the estimator at the end of any pipelines and fitted searches."""
+    """Return the estimator at the end of any pipelines, fitted searches and tables."""
     _, final = flattened(estimator)
-    return final
+    return estimator_of(final)
 
 
 def feature_names(front: list[Estimator], final: Estimator) -> list[str] | None:

@@ -102,6 +102,15 @@ def cases_since_format_6(X, y, wide, wide_y):
     yield "ridge", OHBKRegressor(solver="ridge"), X[:, 1:], X[:, :2], 400
     yield "ridge, huber", OHBKRegressor(solver="ridge", loss="huber"), X, y, 400
     yield "drift, delayed", skohbk.DriftRegressor(delay=30), X, y, 400
+    frame = pd.DataFrame({"size": X[:, 0], "age": X[:, 1].round(-1).astype(str)})
+    frame["city"] = [f"c{k % 7 + k // 500}" for k in range(len(y))]
+    frame["day"] = pd.date_range("2020", periods=len(y), freq="7h")
+    frame["id"] = [f"row {k}" for k in range(len(y))]
+    frame.loc[::9, "size"] = np.nan
+    frame.loc[::50, "age"] = "unknown"
+    yield "table", skohbk.TableRegressor(), frame, y, 400
+    yield "fitted, table", skohbk.TableRegressor(OHBKRegressor()), frame, y, 400
+    yield "table, drift", skohbk.TableRegressor(skohbk.DriftRegressor()), frame, y, 400
     yield "fitted, ridge", OHBKRegressor(solver="ridge"), wide, wide_y, 2000
 
 

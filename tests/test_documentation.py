@@ -23,13 +23,13 @@ EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"dask_pa
 SMALLER = {"tomography": ["64"]}
 OUTPUTS = {
     "demo": r"beta = 0\.0: \d\.\de-03(.|\n)*beta = 0\.5: \d\.\de-05",
-    "drift": r"OHBKRegressor .* by 4\d\d MW\nDriftRegressor .* by 2\d\d MW",
+    "drift": r"OHBKRegressor .* by 4\d\d MW.*\nDriftRegressor .* by (2\d|30)\d MW.* (8[7-9]|9[0-3])%",
     "echo_canceller": r"-(1[6-9]|2\d) dB\nRLS +misalignment -3",
     "grid_search": r"beta = 0\.[345] converged",
     "outliers": r"squared_error +misses .* by 1\d\.\d(.|\n)*huber .* by 0\.\d.* 9\d%",
     "pipeline": r"__beta': 0\.[345]",
-    "streamed_csv": r"(?s)Ordinary.*city_Turin .*missingindicator_age .*"
-    r"Clustered.*city_Turin .*intercept",
+    "streamed_csv": r"(?s)Ordinary.*city=Turin +(39|40).*age=<missing> .*"
+    r"Clustered.*city=Turin .*intercept",
     "tomography": r"Clean +skohbk, defaults +error 0\.0(.|\n)*"
     r"skohbk, bounds +error 0\.0(.|\n)*quantile +error 0\.(0|10)",
 }

@@ -2,11 +2,19 @@
 
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skohbk import DriftRegressor, MomentumSearchCV, OHBKRecovery, OHBKRegressor
+from skohbk import (
+    DriftRegressor,
+    MomentumSearchCV,
+    OHBKRecovery,
+    OHBKRegressor,
+    TableRegressor,
+)
 
 
 def expected_failures(estimator):
     """Those of the check that a weight counts as so many copies of its row."""
+    if isinstance(estimator, TableRegressor):
+        estimator = estimator.estimator or OHBKRegressor(solver="ridge")
     if isinstance(estimator, MomentumSearchCV):
         return {}
     if isinstance(estimator, OHBKRecovery | DriftRegressor):
@@ -35,6 +43,8 @@ def expected_failures(estimator):
         OHBKRecovery(max_iter=50, tol=None),
         OHBKRecovery(quantile=0.9, l1=0.1, bounds=(-9, 9), max_iter=50, tol=None),
         DriftRegressor(),
+        TableRegressor(),
+        TableRegressor(OHBKRegressor(solver="exact")),
         MomentumSearchCV(betas=[0.0, 0.3], cv=2, budget=2),
     ],
     expected_failed_checks=expected_failures,

@@ -12,6 +12,8 @@ _BOOLEANS = {"False": 0.0, "True": 1.0}
 
 def with_gaps(y: Table) -> Floats:
     """Return doubles in the shape of `y`, with NaN for a missing or blank target."""
+    if type(y) is np.ndarray and y.dtype == float and 0 < y.ndim < 3:
+        return y
     y = from_arrow(y)
     if is_frame(y):
         return np.column_stack([_column(y[name]) for name in column_names(y)])

@@ -25,6 +25,13 @@ from .._parameters import is_count
 from .._pipeline import feature_names, flattened
 from .._regressor import OHBKRegressor
 from .._saving import estimators as migrations
+from .._table.regressor import (
+    TableRegressor,
+    as_learned,
+    estimator_of,
+    features_of,
+    warn_of_pooled_rows,
+)
 from .._types import Estimator, Floats, Params, Table
 from .._undoing import all_or_nothing, attribute_restorer
 from .reading import Checksums, Fit
@@ -49,7 +56,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
 
     Parameters
     ----------
-    model : OHBKRegressor, or a pipeline or search that ends in one
+    model : OHBKRegressor, or a TableRegressor, pipeline or search that ends in one
         It may be frozen. It must be fitted and have a summary, with no penalty,
         half-life or Huber's loss.
     lags : int, default=0
@@ -76,7 +83,8 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
 
     _fit: Fit | None = None
     _schema: Schema
-    _names: list[str]  # of the parameters
+    _shown: list[int]  # the parameters, in the order of the table
+    _names: list[str]  # of those
     _checksums: Checksums
     _windows: list[Windows]  # by target
     _clusters: Clusters | None  # in place of those, if there are groups
@@ -143,10 +151,13 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         return self
 
     def _check_parameters(self, regressor: Estimator, has_groups: bool) -> None:
+        if isinstance(regressor, TableRegressor):
+            raise not_fitted(regressor)
         if not isinstance(regressor, OHBKRegressor):
             raise ValueError(
                 "The 'model' parameter of RobustErrors must be an OHBKRegressor, or a "
-                f"pipeline or fitted search that ends in one. Got {regressor!r}."
+                "TableRegressor, pipeline or fitted search that ends in one. Got "
+                f"{regressor!r}."
             )
         if not is_count(self.lags, 0):
             raise ValueError(
@@ -163,11 +174,16 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
     def _read(
         self, X: Table, y: Table, sample_weight: Table, groups: Table, undos: list[Undo]
     ) -> None:
-        front, regressor = flattened(self.model)
+        front, final = flattened(self.model)
+        regressor = estimator_of(final)
         self._check_parameters(regressor, groups is not None)
-        fit = self._fit or self._start(front, regressor, groups is not None)
+        fit = self._fit or self._start(front, final, groups is not None)
         for step in front:
             X = step.transform(X)
+        if isinstance(final, TableRegressor):
+            X, y, sample_weight = as_learned(final, X, y, sample_weight)
+            if not X.shape[0]:
+                return
         batch, schema = as_batch(X, y, sample_weight)
         self._schema.check_features(regressor, X, batch.rows)
         self._schema.check_targets("the model", schema)
@@ -177,19 +193,26 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         with batch.naming_bad_values():
             self._add(fit, batch, groups, undos)
 
-    def _start(
-        self, front: list[Estimator], regressor: Estimator, has_groups: bool
-    ) -> Fit:
-        model = fitted_model(regressor)
+    def _start(self, front: list[Estimator], final: Estimator, has_groups: bool) -> Fit:
+        model = fitted_model(estimator_of(final))
         fit = Fit.of(model)
         if self.lags >= max(1, fit.rows):
             raise ValueError(
                 f"lags must be fewer than the model's {fit.rows} rows, got {self.lags}."
             )
-        names = feature_names(front, regressor)
+        names = feature_names(front, final)
+        n = model.schema.n_features
+        shown = list(range(n))
+        if isinstance(final, TableRegressor):
+            warn_of_pooled_rows(final)
+            shown, _ = features_of(final, names)
+            names = final.get_feature_names_out(names)
+        has_intercept = model.settings.fit_intercept
+        all_names = parameter_names(model.schema, has_intercept, names)
         shape = model.schema.n_targets, fit.root.shape[1]
         self._schema = model.schema
-        self._names = parameter_names(model.schema, model.settings.fit_intercept, names)
+        self._shown = [*shown, n] if has_intercept else shown
+        self._names = [all_names[j] for j in self._shown]
         self._checksums = Checksums()
         self._windows = [Windows.empty(shape[1], self.lags)] * shape[0]
         self._clusters = Clusters([], np.zeros((0, *shape))) if has_groups else None
@@ -236,9 +259,9 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
             middles = [one.T @ one for one in totals.swapaxes(0, 1)]
         else:
             middles = [one.middle() for one in self._windows]
-        shown = slice(len(self._names))
+        shown = np.ix_(self._shown, self._shown)
         covariances = [
-            fit.covariance(target, factor * middle)[shown, shown]
+            fit.covariance(target, factor * middle)[shown]
             for target, middle in enumerate(middles)
         ]
         return fit, covariances, freedom
@@ -277,11 +300,11 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         with turn_to_write(self):
             fit, covariances, freedom = self._covariances()
         estimates = [
-            Estimates(values, np.sqrt(covariance.diagonal()), freedom)
+            Estimates(values[self._shown], np.sqrt(covariance.diagonal()), freedom)
             for values, covariance in zip(fit.estimates, covariances, strict=True)
         ]
         table = as_table(estimates, self._names, self._schema, confidence)
-        warn_of_unidentified(self._names, fit.is_identified)
+        warn_of_unidentified(self._names, fit.is_identified[self._shown])
         self._warn_of_small_errors(fit, estimates)
         return table
 
@@ -293,7 +316,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
                 stacklevel=3,
             )
         robust = np.array([one.std_errors for one in estimates])
-        ordinary = fit.ordinary_errors()[:, : len(self._names)]
+        ordinary = fit.ordinary_errors()[:, self._shown]
         is_small = (_FAR_SMALLER * robust < ordinary).any(axis=0)
         if names := [self._names[j] for j in np.flatnonzero(is_small)]:
             warnings.warn(

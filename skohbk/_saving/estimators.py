@@ -44,6 +44,8 @@ def search(attributes: Params, version: int) -> Params:
 
 def robust_errors(attributes: Params, version: int) -> Params:
     """Migrate a RobustErrors, whose labels could be of any type in format 5."""
+    if "_names" in attributes:
+        attributes["_shown"] = list(range(len(attributes["_names"])))
     if clusters := attributes.get("_clusters"):
         places: dict[object, int] = {}
         labels = map(as_built_in, clusters["labels"])

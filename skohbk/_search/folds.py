@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import norm
 
 from .._data.selecting import rows_of, rows_of_each
+from .._data.targets import with_gaps
 from .._errors import DivergenceError
 from .._estimator import settings_of
 from .._parameters import draw_seed
@@ -118,12 +119,15 @@ def _root_mean_square_error(model: Estimator, data: Data) -> float:
     n_rows = np.shape(data.y)[0]
     weights = data.metadata.error.get("sample_weight")
     predictions = np.asarray(model.predict(data.X)).reshape(n_rows, -1)
-    errors = predictions - np.asarray(data.y, float).reshape(n_rows, -1)
-    if weights is not None and not weights.any():
-        raise ValueError(
-            "A test fold has only zero sample weights, so it has no score."
-        )
+    errors = predictions - with_gaps(data.y).reshape(n_rows, -1)
     shares = np.ones(n_rows) if weights is None else weights
+    shares = np.where(
+        np.isnan(errors).any(axis=1), 0.0, shares
+    )  # as a table skips them
+    if not shares.any():
+        raise ValueError(
+            "A test fold has only zero sample weights or gaps, so it has no score."
+        )
     errors[shares == 0] = 0.0  # whose targets may be missing
     roots = np.sqrt(shares / shares.sum())
     lengths = [norm(roots * column) for column in errors.T]  # scaled by BLAS

@@ -13,6 +13,8 @@ from .._ages import decay
 from .._copying import independent_copy
 from .._data.block import NO_VALUES
 from .._data.checks import as_weights
+from .._data.targets import with_gaps
+from .._drift import DriftRegressor
 from .._errors import DivergenceError, require_intact
 from .._leakage import without_features
 from .._learners.base import Undo
@@ -24,6 +26,7 @@ from .._pipeline import (
     rows_to_fit,
     transformed,
 )
+from .._table import TableRegressor
 from .._types import Estimator, Floats, Params, Table
 from . import records
 from .results import Criteria, Grid, Ranking, rank
@@ -174,9 +177,19 @@ def _score_and_learn(
             )
             for old, new in zip(team, finals, strict=True)
         ], weights
-    return [
-        _row_by_row(independent_copy(model), X, y, metadata) for model in team
-    ], weights
+    is_wrapper = isinstance(first, DriftRegressor | TableRegressor)
+    score = _in_one_call if is_wrapper else _row_by_row
+    return [score(independent_copy(one), X, y, metadata) for one in team], weights
+
+
+def _in_one_call(model: Estimator, X: Table, y: Table, metadata: Params) -> Scored:
+    try:
+        predictions = model.predict_then_fit(X, y, **metadata)
+    except DivergenceError:
+        return None
+    targets = with_gaps(y)
+    errors = targets - predictions.reshape(targets.shape)
+    return model, _sizes_and_weights(errors, metadata.get("sample_weight"))[0]
 
 
 def _row_by_row(model: Estimator, X: Table, y: Table, metadata: Params) -> Scored:
@@ -201,16 +214,18 @@ def _row_by_row(model: Estimator, X: Table, y: Table, metadata: Params) -> Score
 
 def _featureless_errors(y: Table, sample_weight: Table) -> Floats:
     """Return the errors that stand in for those of features which have seen `y`."""
-    errors = np.asarray(y, float) - without_features(y, sample_weight)
+    errors = with_gaps(y) - without_features(y, sample_weight)
     return _sizes_and_weights(errors, sample_weight)[0]
 
 
 def _sizes_and_weights(y: Table, sample_weight: Table) -> tuple[Floats, Floats]:
     """Return the mean absolute value of each row of positive weight, and its weight."""
-    sizes = np.abs(np.asarray(y, float))
+    sizes = np.abs(with_gaps(y))
     if sizes.ndim > 1:
         sizes = sizes.mean(axis=1)
-    if sample_weight is None:
-        return sizes, NO_VALUES
+    is_counted = ~np.isnan(sizes)  # a table skips the rows that lack a target
+    if sample_weight is None or not sizes.size:
+        return sizes[is_counted], NO_VALUES
     weights = as_weights(sample_weight, len(sizes))
-    return sizes[weights > 0], weights[weights > 0]
+    is_counted &= weights > 0
+    return sizes[is_counted], weights[is_counted]

@@ -26,9 +26,10 @@ from .._errors import DivergenceError
 from .._estimator import turn_to_write
 from .._learners.base import Undo
 from .._parameters import check_search, draw_seed
-from .._pipeline import innermost
+from .._pipeline import flattened, innermost
 from .._progress import progress_bar
 from .._saving import estimators as migrations
+from .._table import TableRegressor
 from .._types import Estimator, Params, Seed, Table
 from .._undoing import all_or_nothing
 from .._wrapper import Wrapper
@@ -423,8 +424,10 @@ class MomentumSearchCV(Wrapper):
         params = metadata.given(sample_weight=sample_weight, **params)
         params = metadata.for_call(self, "score", "scorer", params)
         # With routing, the weights were requested by the estimator's own `score`.
-        scoring = self.scoring or (None if metadata.is_routed() else "r2")
         with self._best() as best:
+            _, final = flattened(best)  # a table's own score skips missing targets
+            is_own = metadata.is_routed() or isinstance(final, TableRegressor)
+            scoring = self.scoring or (None if is_own else "r2")
             return metadata.score(best, X, y, scoring, params)
 
     def get_metadata_routing(self) -> Any:

@@ -4,7 +4,7 @@ VENV ?= .venv
 JOBS ?= 0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench figures clean
+.PHONY: demo test lint bench docs figures clean
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-plot
@@ -23,12 +23,15 @@ lint: $(VENV)/has-lint
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks $(SUITES)
 
+docs: $(VENV)/has-docs
+	$(BIN)/python -m sphinx --fresh-env --fail-on-warning --keep-going --quiet docs build/docs
+
 figures: $(VENV)/has-plot
 	$(BIN)/python docs/draw_figures.py
 	$(BIN)/python -m benchmarks.questions
 
 clean:
-	rm -rf build dist *.egg-info
+	rm -rf docs/reference build dist *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""Build the site from the manual's pages, with a reference page for each public name."""
+"""Build the site from the manual's pages, and a reference page for each name."""
 
 import importlib
 import inspect
@@ -8,7 +8,13 @@ from typing import Any
 
 import skohbk
 
-MODULES = ["skohbk", "skohbk.datasets", "skohbk.plotting", "skohbk.theory", "skohbk.dask"]
+MODULES = [
+    "skohbk",
+    "skohbk.datasets",
+    "skohbk.plotting",
+    "skohbk.theory",
+    "skohbk.dask",
+]
 INHERITED = ["score", "get_params", "set_params"]  # of scikit-learn's own methods
 
 project = "skohbk"

@@ -1,9 +1,10 @@
 """Online Heavy Ball Kaczmarz: streaming linear regression for scikit-learn."""
 
 from ._backtest import backtest
+from ._base import jit as _jit  # noqa: F401 (the tests turn on its checks)
+from ._base.errors import DivergenceError
 from ._curve import convergence_curve
 from ._drift import DriftRegressor
-from ._errors import DivergenceError
 from ._pipeline import StreamingPipeline
 from ._recovery import OHBKRecovery
 from ._regressor import OHBKRegressor

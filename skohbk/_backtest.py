@@ -8,13 +8,13 @@ from scipy.special import ndtri
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
+from ._base.parameters import is_count, require_confidence
+from ._base.progress import progress_bar
+from ._base.types import Estimator, Floats, Table
 from ._data.checks import labels_of, require_targets
 from ._data.selecting import n_rows_of, rows_of
 from ._data.targets import with_gaps
 from ._data.values import is_instance
-from ._parameters import is_count, require_confidence
-from ._progress import progress_bar
-from ._types import Estimator, Floats, Table
 
 if TYPE_CHECKING:
     import pandas as pd

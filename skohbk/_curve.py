@@ -1,4 +1,4 @@
-"""Watch an estimator converge over a stream."""
+"""ParameterSnapshot an estimator converge over a stream."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -12,12 +12,12 @@ from scipy.linalg import norm
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import _safe_indexing, indexable
 
+from ._base.errors import DivergenceError
+from ._base.parameters import is_count
+from ._base.progress import progress_bar
+from ._base.types import Estimator, Floats, Table
 from ._data.checks import as_coefficients
-from ._errors import DivergenceError
-from ._parameters import is_count
-from ._pipeline import innermost
-from ._progress import progress_bar
-from ._types import Estimator, Floats, Table
+from ._pipeline.pipeline import innermost
 
 if TYPE_CHECKING:
     import pandas as pd

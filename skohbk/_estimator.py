@@ -1,11 +1,7 @@
 """What `OHBKRegressor` and `OHBKRecovery` share: calls in, fitted attributes out."""
 
-import os
 import warnings
-from functools import partial
-from threading import RLock
 from typing import Self
-from weakref import finalize
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,36 +10,23 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 
 from . import _saving
+from ._base.copying import shallow_copy
+from ._base.errors import RangeError, not_fitted, require_intact
+from ._base.parameters import draw_seed
+from ._base.progress import progress_bar
+from ._base.settings import Settings
+from ._base.types import Estimator, Floats, Indices, Linear, Params, Seed, Table
+from ._base.undoing import Undo, attribute_restorer, lock_of
 from ._batch import fitting
 from ._batch.sweeps import Plan, Shuffle
-from ._building import Start, configured, restarted
-from ._copying import shallow_copy
 from ._data import checks
 from ._data.block import Block
 from ._data.checks import Schema
 from ._data.rows import Batch
 from ._data.small import as_block, few_rows
-from ._errors import RangeError, not_fitted, require_intact
-from ._learners.base import Undo
-from ._model import Model
-from ._parameters import draw_seed
-from ._progress import progress_bar
+from ._model.building import Start, configured, restarted
+from ._model.model import Model
 from ._saving import model as saved_model
-from ._settings import Settings
-from ._types import Estimator, Floats, Indices, Linear, Params, Seed, Table
-
-_TURNS: dict[int, RLock] = {}  # by id, since a subclass may define equality
-if hasattr(os, "register_at_fork"):  # a child lacks the threads that hold them
-    os.register_at_fork(after_in_child=_TURNS.clear)
-
-
-def turn_to_write(estimator: Estimator) -> RLock:
-    """Return the lock by which the threads that change an estimator take turns."""
-    lock = _TURNS.get(id(estimator))
-    if lock is None:
-        finalize(estimator, _TURNS.pop, id(estimator), None)
-        lock = _TURNS.setdefault(id(estimator), RLock())
-    return lock
 
 
 class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -103,7 +86,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self : object
             The fitted estimator.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             settings, batch, schema = check_batch(
                 self, X, y, sample_weight, continues=self.warm_start
             )
@@ -163,7 +146,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self : object
             The updated estimator.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             is_usual = coef_init is intercept_init is None
             if not is_usual or self._learn_few(X, y, sample_weight, False) is None:
                 self._learn(X, y, sample_weight, coef_init, intercept_init)
@@ -194,7 +177,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> model.predict_then_fit([[0], [1], [2], [3]], [1, 3, 5, 7]).round(9)
         array([0., 1., 5., 7.])
         """
-        with turn_to_write(self):
+        with lock_of(self):
             few = self._learn_few(X, y, sample_weight, True)
             if few is not None:
                 return fitted_model(self).schema.per_target(few).T
@@ -280,7 +263,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @coef_.setter
     def coef_(self, coef: ArrayLike) -> None:
-        with turn_to_write(self):
+        with lock_of(self):
             self._restart(coef, self.intercept_)
 
     @property
@@ -292,7 +275,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     @intercept_.setter
     def intercept_(self, intercept: ArrayLike) -> None:
-        with turn_to_write(self):
+        with lock_of(self):
             self._restart(self.coef_, intercept)
 
     def _restart(self, coef: Table, intercept: Table) -> None:
@@ -310,7 +293,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def __setattr__(self, name: str, value: object) -> None:
         if self._model is None:  # which keeps the constructor quick
             return super().__setattr__(name, value)
-        with turn_to_write(self):
+        with lock_of(self):
             self.__dict__["_is_streaming"] = False
             return super().__setattr__(name, value)
 
@@ -395,7 +378,7 @@ def checkpoint_of(
     estimator: StreamingLinearModel, indices: Indices | None, n_rows: int
 ) -> list[Undo]:
     """Return how to undo so many rows, whose entries have `indices` if sparse."""
-    undos: list[Undo] = [partial(estimator.__dict__.update, vars(estimator).copy())]
+    undos = [attribute_restorer(estimator)]
     if model := estimator._model:
         with model.lock:
             undos += model.checkpoint(indices, n_rows)

@@ -2,12 +2,12 @@
 
 from sklearn.utils import Tags
 
+from ._base.parameters import recovery_settings
+from ._base.settings import RecoverySettings
+from ._base.types import Seed, Table
 from ._batch.sweeps import Shuffle
 from ._estimator import StreamingLinearModel
-from ._parameters import recovery_settings
 from ._saving import estimators as migrations
-from ._settings import RecoverySettings
-from ._types import Seed, Table
 
 
 class OHBKRecovery(StreamingLinearModel):

@@ -9,8 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 
+from ._base.parameters import as_alpha, regressor_settings
+from ._base.settings import Beta, Loss, Settings
+from ._base.switches import PAPER, Switch
+from ._base.types import Floats, Mask, Seed, Solver, Table
+from ._base.undoing import lock_of
 from ._batch.sweeps import Shuffle
-from ._building import configured, merged, widened
 from ._data.checks import as_rows
 from ._estimator import (
     StreamingLinearModel,
@@ -18,16 +22,12 @@ from ._estimator import (
     install,
     model_of,
     settings_of,
-    turn_to_write,
 )
-from ._inference import coef_table, error_bars_of
 from ._learners.exact.square_root import coreset
-from ._model import Model
-from ._parameters import as_alpha, regressor_settings
+from ._model.building import configured, merged, widened
+from ._model.inference import coef_table, error_bars_of
+from ._model.model import Model
 from ._saving import estimators as migrations
-from ._settings import Beta, Loss, Settings
-from ._switches import PAPER, Switch
-from ._types import Floats, Mask, Seed, Solver, Table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -235,7 +235,7 @@ class OHBKRegressor(StreamingLinearModel):
         """
         if not return_std:
             return super().predict(X)
-        with turn_to_write(self):  # so that both belong to the same rows
+        with lock_of(self):  # so that both belong to the same rows
             y = super().predict(X)
             model = fitted_model(self)
             bars = error_bars_of(model, "return_std=True")
@@ -267,7 +267,7 @@ class OHBKRegressor(StreamingLinearModel):
         """
         if not isinstance(other, OHBKRegressor):
             raise TypeError(f"merge takes an OHBKRegressor, but got {other!r}.")
-        with turn_to_write(self):
+        with lock_of(self):
             model = merged(model_of(self), fitted_model(other), settings_of(self))
             return install(self, model)
 
@@ -296,7 +296,7 @@ class OHBKRegressor(StreamingLinearModel):
         >>> model.add_features(1).partial_fit([[0, 1]], [6]).coef_.round(6)
         array([2., 5.])
         """
-        with turn_to_write(self):
+        with lock_of(self):
             model = fitted_model(self)
             schema = model.schema.widened(new)
             if schema == model.schema:
@@ -425,7 +425,7 @@ class OHBKRegressor(StreamingLinearModel):
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)
         if name in ("alpha", "solver") and model_of(self):
-            with turn_to_write(self):  # a summary answers for any penalty, without rows
+            with lock_of(self):  # a summary answers for any penalty, without rows
                 model = fitted_model(self)
                 settings = self._with_penalty(model, name, value)
                 if model.summariser and settings != model.settings:

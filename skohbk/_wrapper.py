@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
 
 from . import _saving
-from ._estimator import turn_to_write
+from ._base.types import Estimator, Params
+from ._base.undoing import lock_of
 from ._regressor import OHBKRegressor
-from ._types import Estimator, Params
 
 
 class Wrapper(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
@@ -72,7 +72,7 @@ class Wrapper(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         self : object
             The estimator.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             is_nested = any(name.startswith("estimator__") for name in params)
             if is_nested and params.get("estimator", self.estimator) is None:
                 params["estimator"] = OHBKRegressor(**self._default_parameters)
@@ -89,7 +89,7 @@ class Wrapper(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
         return {}
 
     def __getstate__(self) -> Params:
-        with turn_to_write(self):
+        with lock_of(self):
             saved = _saving.stamped(super().__getstate__())
             if "estimator_" in saved:
                 saved["estimator_"] = copy(self.estimator_)

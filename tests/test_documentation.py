@@ -1,6 +1,8 @@
 """The manual's snippets and the examples run, and say what they should."""
 
+import ast
 import contextlib
+import doctest
 import inspect
 import re
 import runpy
@@ -23,7 +25,8 @@ EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"dask_pa
 SMALLER = {"tomography": ["64"]}
 OUTPUTS = {
     "demo": r"beta = 0\.0: \d\.\de-03(.|\n)*beta = 0\.5: \d\.\de-05",
-    "drift": r"OHBKRegressor .* by 4\d\d MW.*\nDriftRegressor .* by (2\d|30)\d MW.* (8[7-9]|9[0-3])%",
+    "drift": r"OHBKRegressor .* by 4\d\d MW.*\n"
+    r"DriftRegressor .* by (2\d|30)\d MW.* (8[7-9]|9[0-3])%",
     "echo_canceller": r"-(1[6-9]|2\d) dB\nRLS +misalignment -3",
     "grid_search": r"beta = 0\.[345] converged",
     "outliers": r"squared_error +misses .* by 1\d\.\d(.|\n)*huber .* by 0\.\d.* 9\d%",
@@ -86,3 +89,26 @@ def test_tomography_rays_are_those_of_scikit_image():
     image = np.random.default_rng(0).random(128**2) * example["IN_VIEW"]
     expected = radon(image.reshape(128, 128), [37.0])[:, 0]
     assert example["rays"](37.0) @ image == pytest.approx(expected)
+
+
+def test_example_of_the_pipelines_table():
+    """The class names another module than its methods do, so doctest misses it."""
+    text = skohbk.StreamingPipeline.coef_table.__doc__
+    example = doctest.DocTestParser().get_doctest(text, {}, "coef_table", None, 0)
+    assert doctest.DocTestRunner().run(example) == (0, 5)
+
+
+def test_map_covers_the_package_and_imports_point_one_way():
+    package = ROOT / "skohbk"
+    page = (ROOT / "docs" / "development.md").read_text("utf-8")
+    places = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", page, re.MULTILINE)
+    files = {
+        path: path.relative_to(package).with_suffix("").parts
+        for path in package.rglob("*.py")
+    }
+    assert set(places) == {parts[0] for parts in files.values()}
+    for path, parts in files.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                place = (node.module or node.names[0].name).split(".")[0]
+                assert places.index(place) <= places.index(parts[0]), path

@@ -211,3 +211,17 @@ def test_every_public_estimator_is_saved_by_these_tests():
     public = [getattr(skohbk, name) for name in skohbk.__all__]
     tested = {RobustErrors, *(type(estimator) for estimator, *_ in CASES.values())}
     assert {one for one in public if hasattr(one, "fit")} == tested
+
+
+def test_classes_keep_the_paths_that_saved_models_name():
+    paths = {
+        f"{type(one).__module__}.{type(one).__name__}" for one, *_ in CASES.values()
+    }
+    assert paths == {
+        "skohbk._regressor.OHBKRegressor",
+        "skohbk._recovery.OHBKRecovery",
+        "skohbk._drift.regressor.DriftRegressor",
+        "skohbk._pipeline.StreamingPipeline",
+        "skohbk._search.search.MomentumSearchCV",
+        "skohbk._table.regressor.TableRegressor",
+    }

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.multioutput import MultiOutputRegressor
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 
 from skohbk import DivergenceError, MomentumSearchCV, OHBKRecovery, OHBKRegressor
 from skohbk.datasets import stream_wdbc
@@ -207,3 +207,9 @@ def test_bad_row_leaves_every_candidate(bad):
     with pytest.raises(ValueError, match=r"NaN|too large"):
         search.partial_fit(X[:2] * [[1], [bad]], y[:2])
     assert snapshot(search) == before
+
+
+def test_search_over_a_plain_pipeline_names_the_streaming_one():
+    search = MomentumSearchCV(Pipeline([("fit", OHBKRegressor())]))
+    with pytest.raises(AttributeError, match="StreamingPipeline"):
+        search.partial_fit([[0.0]], [0.0])

@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.errors import RangeError
+from .._base.settings import Settings
+from .._base.switches import AUTOMATIC
+from .._base.types import TINY, Floats, Linear, Moments
 from .._data.rows import Batch
-from .._errors import RangeError
 from .._learners.scaled import Scaled
 from .._learners.scaled.state import JITTER
-from .._settings import Settings
-from .._switches import AUTOMATIC
-from .._types import TINY, Floats, Linear, Moments
 
 _LEAST_TOL = 1e-12  # a correlation below this is rounding
 _DRIFT = 1e-12  # of the loss: updates of it say little below this

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._building import Start
+from .._base.types import Indices, Linear
 from .._data.rows import Batch
 from .._learners.huber.clipping import Clipper
 from .._learners.stepper import Stepper
-from .._model import Model
-from .._types import Indices, Linear
+from .._model.building import Start
+from .._model.model import Model
 from .huber import clipped, with_loss
 from .refine import measure_residuals
 from .squares import FitResult, fit_squares

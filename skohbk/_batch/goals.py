@@ -5,11 +5,11 @@ from math import inf
 import numpy as np
 from scipy.linalg import norm, null_space
 
+from .._base.errors import RangeError
+from .._base.settings import AUTO_EXACT_FEATURES, RecoverySettings
+from .._base.types import EPS, Floats, Linear, Mask
 from .._data.rows import Batch
-from .._errors import RangeError
-from .._model import Model
-from .._settings import AUTO_EXACT_FEATURES, RecoverySettings
-from .._types import EPS, Floats, Linear, Mask
+from .._model.model import Model
 
 # Relative to the targets: a residual that is as small as can be, and one that may be.
 _EXACT = 4 * EPS

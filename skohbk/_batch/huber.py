@@ -5,13 +5,13 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._building import Start, with_settings
+from .._base.settings import Settings
+from .._base.types import Floats
 from .._data.rows import Batch
 from .._learners.huber import Huber
 from .._learners.huber.clipping import Clipper
-from .._model import Model
-from .._settings import Settings
-from .._types import Floats
+from .._model.building import Start, with_settings
+from .._model.model import Model
 from .squares import fit_squares
 from .sweeps import Plan
 

@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.linalg
 
+from .._base.types import Floats, Linear
 from .._data.rows import Batch
 from .._learners.exact.error_bars import misfit_rounding
 from .._learners.exact.least_squares import Solution
 from .._learners.exact.square_root import stacked_root
 from .._learners.exact.summary import MEAN, Summary
-from .._model import Model
-from .._types import Floats, Linear
+from .._model.model import Model
 
 # Rounding the input makes singular values of this size, for doubles and for singles, in
 # columns that vary by at least _LEAST_VARIATION of their mean.

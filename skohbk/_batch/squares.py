@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from .._building import continuing_from
-from .._choice import left_to_summary, without_summary
+from .._base.errors import RangeError
+from .._base.types import Floats, Linear, Moments
 from .._data.rows import Batch
-from .._errors import RangeError
 from .._learners.exact import Exact
-from .._model import Answer, Model
-from .._types import Floats, Linear, Moments
+from .._model.building import continuing_from
+from .._model.choice import left_to_summary, without_summary
+from .._model.model import Answer, Model
 from .conjugate_gradients import Probe, Problem, column_moments, descend, residual_sums
 from .goals import Goal, goal_for
 from .refine import refine

@@ -5,11 +5,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from sklearn.utils.extmath import row_norms
 
+from .._base.errors import RangeError
+from .._base.settings import Settings
+from .._base.types import Floats
 from .._data.rows import Batch
-from .._errors import RangeError
-from .._model import Model, OnRows
-from .._settings import Settings
-from .._types import Floats
+from .._model.model import Model, OnRows
 
 Shuffle = bool | Literal["norm"]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._jit import Out, helper, kernel, prefetch, vectorised
-from .._types import ALL, Columns, Floats, Indices
+from .._base.jit import Out, helper, kernel, prefetch, vectorised
+from .._base.types import ALL, Columns, Floats, Indices
 
 NO_VALUES: Floats = np.empty(0)
 _ENTRIES_AHEAD = 160

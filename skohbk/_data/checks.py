@@ -9,9 +9,9 @@ import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
-from .._errors import require_finite
-from .._parameters import is_count
-from .._types import Floats, Table
+from .._base.errors import require_finite
+from .._base.parameters import is_count
+from .._base.types import Floats, Table
 from .frames import as_array, column_names, frame_rows, from_arrow, is_frame
 from .rows import Batch, Rows
 from .sparse import require_valid_indices

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._types import Table
+from .._base.types import Table
 from .rows import BUFFER_ENTRIES, Rows, Selection
 from .values import REAL_KINDS, as_real_array, is_instance, not_numeric
 

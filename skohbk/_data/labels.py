@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Indices, Table
+from .._base.types import Indices, Table
 from .values import is_instance
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._ages import decay
-from .._errors import RangeError, require_finite
-from .._jit import Out, kernel
-from .._settings import MOST_EXACT_FEATURES
-from .._types import ALL, Columns, Floats, Indices, Linear, Table
+from .._base.ages import decay
+from .._base.errors import RangeError, require_finite
+from .._base.jit import Out, kernel
+from .._base.settings import MOST_EXACT_FEATURES
+from .._base.types import ALL, Columns, Floats, Indices, Linear, Table
 from .block import NO_VALUES, Block, csr_arrays, dot_and_norm, get_row
 
 Selection = slice | Indices

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from .._types import Indices, Params, Table
+from .._base.types import Indices, Params, Table
 
 
 def n_rows_of(values: Table) -> int:

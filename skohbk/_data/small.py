@@ -10,7 +10,7 @@ from math import inf
 import numpy as np
 from scipy.sparse import csr_array, csr_matrix
 
-from .._types import Floats, Indices, Table
+from .._base.types import Floats, Indices, Table
 from .block import NO_VALUES, Block, csr_arrays
 from .checks import Schema, labels_of
 from .frames import as_array, column_names, is_frame

@@ -1,7 +1,7 @@
 """Refuse sparse indices that would lead a kernel, or SciPy, outside the arrays."""
 
-from .._jit import kernel
-from .._types import Indices, Table
+from .._base.jit import kernel
+from .._base.types import Indices, Table
 from .block import native
 
 

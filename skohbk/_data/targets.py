@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Floats, Table
+from .._base.types import Floats, Table
 from .frames import column_names, from_arrow, is_frame
 from .labels import as_series, distinct, label_of
 from .values import REAL_KINDS, require_real

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._types import Table
+from .._base.types import Table
 
 REAL_KINDS = "fiub"
 _PLAIN = frozenset([list, float, int])  # which can hide no mask

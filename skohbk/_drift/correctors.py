@@ -8,10 +8,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import norm
 
+from .._base.types import Floats, Linear, Params
+from .._base.undoing import Undo
 from .._data.block import NO_VALUES
-from .._learners.base import Undo, checked_array
+from .._learners.base import checked_array
 from .._learners.state import Records, aligned_zeros, padded
-from .._types import Floats, Linear, Params
 from . import steps
 from .layout import (
     ERROR,

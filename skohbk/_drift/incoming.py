@@ -7,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.utils import _safe_indexing
 
+from .._base.types import Floats, Indices, Table
 from .._data.block import Block
 from .._data.frames import from_arrow
 from .._data.rows import Batch
-from .._types import Floats, Indices, Table
 from .correctors import Piece
 
-Given = tuple[Table, Table, Table]  # X, y and sample_weight
+BatchArguments = tuple[Table, Table, Table]  # X, y and sample_weight
 
 
 class Incoming(NamedTuple):
     """The long-run model gets what was `given`, since that has the columns' names."""
 
-    given: Given
+    given: BatchArguments
     checked: Batch | Block  # a block if it is small
     has_features: bool  # whether the correctors need X
     is_early: bool  # whether it begins among the rows that give only the scales
@@ -53,7 +53,9 @@ class Incoming(NamedTuple):
         return Piece(X, y, block.weights, np.ascontiguousarray(long_run))
 
 
-def cut(given: Given, batch: Batch, edges: Sequence[int]) -> Iterator[Given]:
+def cut(
+    given: BatchArguments, batch: Batch, edges: Sequence[int]
+) -> Iterator[BatchArguments]:
     """Yield the parts of a batch between some rows, with the columns' names."""
     X, y, _ = map(from_arrow, given)
     if not hasattr(X, "columns"):

@@ -11,22 +11,22 @@ from sklearn.base import (
 from sklearn.utils import Tags
 
 from .. import _saving
-from .._copying import shallow_copy
+from .._base.copying import shallow_copy
+from .._base.errors import EXPECTS_ORDERED_ROWS, not_fitted, require_intact
+from .._base.parameters import is_count, require_confidence
+from .._base.settings import AUTO_EXACT_FEATURES
+from .._base.types import ALL, Floats, Linear, Params, Table
+from .._base.undoing import Undo, all_or_nothing, attribute_restorer, lock_of
 from .._data.checks import Schema, as_batch, as_rows
 from .._data.rows import Batch, Selection
 from .._data.small import as_block, few_rows
-from .._errors import EXPECTS_ORDERED_ROWS, not_fitted, require_intact
-from .._estimator import checkpoint_of, turn_to_write
-from .._learners.base import MANY_ROWS, Undo
-from .._parameters import is_count, require_confidence
+from .._estimator import checkpoint_of
+from .._learners.base import MANY_ROWS
 from .._regressor import OHBKRegressor
 from .._saving import estimators as migrations
-from .._settings import AUTO_EXACT_FEATURES
-from .._types import ALL, Floats, Linear, Params, Table
-from .._undoing import all_or_nothing, attribute_restorer
 from .._wrapper import Wrapper
 from .correctors import Correctors
-from .incoming import Given, Incoming, cut
+from .incoming import BatchArguments, Incoming, cut
 
 Result = TypeVar("Result")
 
@@ -127,7 +127,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
         counted = np.flatnonzero(batch.all_weights())
         batches = np.array_split(counted, min(_FIT_BATCHES, counted.size))
         edges = [rows[0] for rows in batches[1:]]
-        with turn_to_write(self), batch.naming_bad_values(ValueError):
+        with lock_of(self), batch.naming_bad_values(ValueError):
             fresh = shallow_copy(self, _correctors=None)
             for part in cut((X, y, sample_weight), batch, edges):
                 fresh.partial_fit(*part)
@@ -192,9 +192,9 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
         return delay
 
     def _all_or_nothing(
-        self, learn: Callable[[Incoming, list[Undo]], Result], given: Given
+        self, learn: Callable[[Incoming, list[Undo]], Result], given: BatchArguments
     ) -> Result:
-        with turn_to_write(self):
+        with lock_of(self):
             undos: list[Undo] = []
             token = EXPECTS_ORDERED_ROWS.set(True)
             try:
@@ -204,7 +204,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
             finally:
                 EXPECTS_ORDERED_ROWS.reset(token)
 
-    def _check(self, given: Given, undos: list[Undo]) -> Incoming:
+    def _check(self, given: BatchArguments, undos: list[Undo]) -> Incoming:
         """Check a batch, and start the stream if it is the first."""
         is_early = not self._correctors or self._rows() < _FIRST_ROWS
         if not is_early and (
@@ -314,7 +314,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
         self : DriftRegressor
             The updated estimator.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             self._fitted()
             schema = self._schema.widened(new)
             names = (schema.feature_names or [])[self._schema.n_features :]
@@ -343,7 +343,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
             The root mean square of the errors behind `predict_interval`. It is the
             same for each row, and infinite until there are two errors.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             correctors = self._fitted()
             long_run = self.estimator_.predict(X)
             out = np.array(long_run.T, order="C", ndmin=2)
@@ -386,7 +386,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
         array([[3., 7.]])
         """
         require_confidence(confidence)
-        with turn_to_write(self):
+        with lock_of(self):
             y = self.predict(X)
             margins = [one.margins(confidence) for one in self._fitted()]
             return y[..., None] + self._schema.per_target(margins)
@@ -403,7 +403,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
         return rows.runs(dense=True)
 
     def _models(self) -> list[Linear]:
-        with turn_to_write(self):
+        with lock_of(self):
             correctors = self._fitted()
             coefs = np.atleast_2d(self.estimator_.coef_)
             intercepts = np.atleast_1d(self.estimator_.intercept_)
@@ -425,14 +425,14 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
     @property
     def recent_error_(self) -> float | Floats:
         """The mix's recent mean absolute error."""
-        with turn_to_write(self):
+        with lock_of(self):
             errors = [one.recent_error() for one in self._fitted()]
         return self._schema.per_target(errors)
 
     @property
     def n_samples_seen_(self) -> int:
         """Rows learned so far."""
-        with turn_to_write(self):
+        with lock_of(self):
             return self._rows()
 
     @property

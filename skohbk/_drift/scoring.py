@@ -7,8 +7,8 @@ mixed prediction, of the long-run one, or between them.
 
 from math import inf, sqrt
 
-from .._jit import helper, vectorised
-from .._types import TINY, Floats
+from .._base.jit import helper, vectorised
+from .._base.types import TINY, Floats
 from .layout import (
     BATCH_ERRORS,
     BATCH_LOSSES,

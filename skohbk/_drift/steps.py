@@ -16,11 +16,11 @@ The shares ``a``, ``b`` and ``c`` and the relaxation differ between the correcto
 
 from math import inf
 
+from .._base.errors import RangeError
+from .._base.jit import Out, Shared, helper, kernel, vectorised
+from .._base.types import SMALLEST_SQUARE, TINY, Floats
 from .._data.block import dot_and_norm, weight_of
-from .._errors import RangeError
-from .._jit import Out, Shared, helper, kernel, vectorised
 from .._learners.scaled.state import JITTER
-from .._types import SMALLEST_SQUARE, TINY, Floats
 from .layout import (
     COEF,
     CORRECTION,

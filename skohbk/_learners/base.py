@@ -1,16 +1,17 @@
 """What a model needs of a learner."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
+from .._base.errors import require_intact
+from .._base.settings import Loss, Settings
+from .._base.types import ALL, Columns, Floats, Linear, Moments, Params, Solver
+from .._base.undoing import Undo
 from .._data.block import Block
 from .._data.checks import Schema
-from .._errors import require_intact
-from .._settings import Loss, Settings
-from .._types import ALL, Columns, Floats, Linear, Moments, Params, Solver
 
 # By target, a line for each row: the prediction and the `error` just before that row.
 Logs = dict[int, Floats]
@@ -20,8 +21,6 @@ PREDICTION, ERROR = range(2)
 # A checkpoint for fewer rows may end an earlier one that has been followed by learning.
 # A checkpoint for so many lasts.
 MANY_ROWS = 256
-
-Undo = Callable[[], None]
 
 
 class Learner(ABC):

@@ -7,9 +7,9 @@ of the sum of ``|y| * min(|y|, |residual|) / |a|**2``. That bound, with some sla
 the budget.
 """
 
-from .._errors import DivergenceError
-from .._jit import helper
-from .._types import TINY
+from .._base.errors import DivergenceError
+from .._base.jit import helper
+from .._base.types import TINY
 from .residuals import Progress
 
 SLACK = 5.0  # times what a run without momentum can need

@@ -18,11 +18,11 @@ from math import inf, log, sqrt
 
 import numpy as np
 
+from .._base.errors import require_intact
+from .._base.jit import Out, Shared, helper, kernel
+from .._base.settings import RecoverySettings, Settings
+from .._base.types import ALL, EPS, Columns, Floats, Indices, Linear, Params
 from .._data.block import Block, column_of, dot_and_norm, get_row
-from .._errors import require_intact
-from .._jit import Out, Shared, helper, kernel
-from .._settings import RecoverySettings, Settings
-from .._types import ALL, EPS, Columns, Floats, Indices, Linear, Params
 from .divergence import SLACK, Budget, reset_budget, spend
 from .residuals import (
     flushed,

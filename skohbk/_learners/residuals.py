@@ -2,9 +2,9 @@
 
 from math import exp, inf
 
-from .._errors import RangeError
-from .._jit import helper
-from .._types import LARGEST_SQUARE, SMALLEST_SQUARE, TINY, Floats
+from .._base.errors import RangeError
+from .._base.jit import helper
+from .._base.types import LARGEST_SQUARE, SMALLEST_SQUARE, TINY, Floats
 from .base import ERROR, PREDICTION
 from .state import State
 

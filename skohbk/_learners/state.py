@@ -6,7 +6,7 @@ from typing import ClassVar, get_type_hints
 import numpy as np
 from numpy.typing import NDArray
 
-from .._types import Floats, Params
+from .._base.types import Floats, Params
 
 Records = NDArray[np.void]  # see `State.shared`
 

@@ -8,11 +8,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from .._base.errors import require_intact
+from .._base.types import ALL, Columns, Floats, Indices, Params
+from .._base.undoing import Undo
 from .._data.block import Block
 from .._data.checks import Schema
-from .._errors import require_intact
-from .._types import ALL, Columns, Floats, Indices, Params
-from .base import NO_LOGS, Learner, Logs, Undo, checked_array
+from .base import NO_LOGS, Learner, Logs, checked_array
 from .residuals import Progress, following_error, window_for
 from .state import aligned_zeros, padded
 

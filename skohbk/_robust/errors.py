@@ -8,21 +8,22 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MetaEstimatorMixin
 
 from .. import _saving
-from .._copying import shallow_copy
+from .._base.copying import shallow_copy
+from .._base.errors import ReadingError, not_fitted
+from .._base.parameters import is_count
+from .._base.types import Estimator, Floats, Params, Table
+from .._base.undoing import Undo, all_or_nothing, attribute_restorer, lock_of
 from .._data.checks import Schema, as_batch
 from .._data.rows import Batch
-from .._errors import ReadingError, not_fitted
-from .._estimator import fitted_model, turn_to_write
-from .._inference import (
+from .._estimator import fitted_model
+from .._model.inference import (
     Estimates,
     as_table,
     listing,
     parameter_names,
     warn_of_unidentified,
 )
-from .._learners.base import Undo
-from .._parameters import is_count
-from .._pipeline import feature_names, flattened
+from .._pipeline.pipeline import feature_names, flattened
 from .._regressor import OHBKRegressor
 from .._saving import estimators as migrations
 from .._table.regressor import (
@@ -32,9 +33,7 @@ from .._table.regressor import (
     features_of,
     warn_of_pooled_rows,
 )
-from .._types import Estimator, Floats, Params, Table
-from .._undoing import all_or_nothing, attribute_restorer
-from .reading import Checksums, Fit
+from .reading import Checksums, LeastSquaresFit
 from .sums import Clusters, Windows
 
 if TYPE_CHECKING:
@@ -81,7 +80,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
     {'x0': 0.19, 'intercept': 0.74}
     """
 
-    _fit: Fit | None = None
+    _fit: LeastSquaresFit | None = None
     _schema: Schema
     _shown: list[int]  # the parameters, in the order of the table
     _names: list[str]  # of those
@@ -112,7 +111,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         self : RobustErrors
             Ready for `coef_table`.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             fresh = shallow_copy(self, _fit=None)
             fresh.partial_fit(X, y, sample_weight, groups)._completed_fit()
             self.__dict__ = fresh.__dict__
@@ -145,7 +144,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         self : RobustErrors
             The updated object.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             undos = [attribute_restorer(self)]
             all_or_nothing(undos, self._read, X, y, sample_weight, groups, undos)
         return self
@@ -193,9 +192,11 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         with batch.naming_bad_values():
             self._add(fit, batch, groups, undos)
 
-    def _start(self, front: list[Estimator], final: Estimator, has_groups: bool) -> Fit:
+    def _start(
+        self, front: list[Estimator], final: Estimator, has_groups: bool
+    ) -> LeastSquaresFit:
         model = fitted_model(estimator_of(final))
-        fit = Fit.of(model)
+        fit = LeastSquaresFit.of(model)
         if self.lags >= max(1, fit.rows):
             raise ValueError(
                 f"lags must be fewer than the model's {fit.rows} rows, got {self.lags}."
@@ -219,7 +220,9 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         self._fit = fit
         return fit
 
-    def _add(self, fit: Fit, batch: Batch, groups: Table, undos: list[Undo]) -> None:
+    def _add(
+        self, fit: LeastSquaresFit, batch: Batch, groups: Table, undos: list[Undo]
+    ) -> None:
         counted = batch.counted_rows()
         if self._clusters:
             places = self._clusters.places_of(groups, batch.rows.n_rows, counted, undos)
@@ -235,7 +238,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
                 ]
             done += len(scores)
 
-    def _completed_fit(self) -> Fit:
+    def _completed_fit(self) -> LeastSquaresFit:
         if self._fit is None:
             raise not_fitted(self)
         self._fit.require_own(self._checksums)
@@ -245,7 +248,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
             )
         return self._fit
 
-    def _covariances(self) -> tuple[Fit, list[Floats], int]:
+    def _covariances(self) -> tuple[LeastSquaresFit, list[Floats], int]:
         """Return the fit, each target's covariance, and the degrees of freedom."""
         fit = self._completed_fit()
         freedom = fit.rows - fit.rank
@@ -269,14 +272,14 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
     @property
     def covariance_(self) -> Floats:
         """The covariance of the parameters."""
-        with turn_to_write(self):
+        with lock_of(self):
             _, covariances, _ = self._covariances()
         return self._schema.per_target(covariances)
 
     @property
     def n_groups_(self) -> int:
         """The number of clusters that have had a row of positive weight."""
-        with turn_to_write(self):
+        with lock_of(self):
             if self._fit is None:
                 raise not_fitted(self)
             if self._clusters is None:
@@ -297,7 +300,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
             As from `OHBKRegressor.coef_table`. A warning says if there are fewer than
             ten groups, and names any errors under a fifth of the ordinary ones.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             fit, covariances, freedom = self._covariances()
         estimates = [
             Estimates(values[self._shown], np.sqrt(covariance.diagonal()), freedom)
@@ -308,7 +311,9 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         self._warn_of_small_errors(fit, estimates)
         return table
 
-    def _warn_of_small_errors(self, fit: Fit, estimates: list[Estimates]) -> None:
+    def _warn_of_small_errors(
+        self, fit: LeastSquaresFit, estimates: list[Estimates]
+    ) -> None:
         if self._clusters and self.n_groups_ < _FEW_GROUPS:
             warnings.warn(
                 f"There are only {self.n_groups_} groups. With fewer than {_FEW_GROUPS}"
@@ -334,7 +339,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         return type(self)(self.model, self.lags)  # a clone of the model is not fitted
 
     def __getstate__(self) -> Params:
-        with turn_to_write(self):
+        with lock_of(self):
             saved = _saving.stamped(super().__getstate__())
             if self._fit:
                 for name in ("_fit", "_schema", "_checksums"):
@@ -347,7 +352,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         attributes = _saving.upgraded(saved, migrations.robust_errors)
         super().__setstate__(attributes)
         if attributes.get("_fit"):
-            self._fit = Fit(**attributes["_fit"])
+            self._fit = LeastSquaresFit(**attributes["_fit"])
             self._schema = Schema(**attributes["_schema"])
             self._checksums = Checksums(**attributes["_checksums"])
             self._windows = [Windows(**one) for one in attributes["_windows"]]

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import norm
 
+from .._base.errors import RangeError, ReadingError
+from .._base.types import EPS, Floats, Mask
 from .._data.block import Block
-from .._errors import RangeError, ReadingError
-from .._inference import error_bars_of
 from .._learners.exact.error_bars import magnitudes, misfit_rounding, solution_rounding
 from .._learners.exact.summary import MEAN
-from .._model import Model
-from .._types import EPS, Floats, Mask
+from .._model.inference import error_bars_of
+from .._model.model import Model
 
 # Of the noise. One wrong row in a hundred million still moves the scores by more.
 _TOLERANCE = 1e-5
@@ -32,7 +32,7 @@ class Checksums(NamedTuple):
     scores: Floats | float = 0.0  # by target and direction
 
 
-class Fit(NamedTuple):
+class LeastSquaresFit(NamedTuple):
     """What the model had found when the reading began. Arrays go by target."""
 
     rows: int
@@ -49,7 +49,7 @@ class Fit(NamedTuple):
     score_slack: Floats
 
     @classmethod
-    def of(cls, model: Model) -> "Fit":
+    def of(cls, model: Model) -> "LeastSquaresFit":
         """Read a model, which must be plain least squares with a summary."""
         settings = model.settings
         obstacles = {
@@ -80,7 +80,7 @@ class Fit(NamedTuple):
         condition = np.max(sizes[: summary.n_features] * lengths[:-1], initial=1.0)
         rounding = condition * solution_rounding(summary, solution)
         least_errors = np.hypot(
-            [one.known for one in bars], np.outer(rounding, lengths)
+            [one.known_offsets for one in bars], np.outer(rounding, lengths)
         )
         least_errors[np.isinf([one.noise for one in bars])] = inf
         of_means = EPS * magnitudes(summary, solution, is_centred=False)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.jit import Out, kernel
+from .._base.types import ALL, Floats, Indices, Params, Table
+from .._base.undoing import Undo
 from .._data.labels import as_series, distinct, label_of
-from .._jit import Out, kernel
-from .._learners.base import Undo
-from .._types import ALL, Floats, Indices, Params, Table
 
 _LARGEST_EXACT_INTEGER = 2.0**53  # in a double
 

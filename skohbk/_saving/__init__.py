@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .._types import Params
+from .._base.types import Params
 
 FORMAT_VERSION = 6
 

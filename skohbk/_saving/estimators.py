@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._base.types import Params
 from .._data.labels import as_built_in
-from .._types import Params
 from . import format_1, format_2, format_3, format_4, format_5, model
 
 _SINCE_FORMAT_2: Params = {"solver": "auto", "loss": "squared_error", "epsilon": 1.35}

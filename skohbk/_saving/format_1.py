@@ -5,15 +5,14 @@ No summary was kept, so these models go on without one.
 
 import numpy as np
 
-from .._choice import is_badly_scaled
+from .._base.errors import require_intact
+from .._base.switches import Flags
+from .._base.types import Floats, Linear, Moments, Params
 from .._data.checks import Schema
-from .._errors import require_intact
 from .._learners.base import checked_array
 from .._learners.stepper import Stepper
-from .._model import Model
-from .._switches import Flags
-from .._types import Floats, Linear, Moments, Params
-from . import runs
+from .._model.model import Model
+from . import frozen, runs
 from .runs import ScaledRun
 
 NEW_PARAMETERS: Params = {"exact": "auto", "alpha": 0.0, "halflife": None}
@@ -67,7 +66,8 @@ def load(attributes: Params) -> Model:
         # Until its first window of rows was full, it knew only the columns' scales.
         if survey := state["survey"]:
             moments = Moments(*(survey[name] for name in Moments._fields))
-            old["is_promising"] = not is_badly_scaled(moments, model.settings)
+            is_suited = frozen.is_well_scaled(moments, model.settings.fit_intercept)
+            old["is_promising"] = is_suited or not model.settings.solvers.may_scale
         records.append(old)
     flags = [
         Flags(bool(one["preconditioned"]), bool(one["averaged"])) for one in states

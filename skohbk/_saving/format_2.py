@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from .._base.errors import require_intact
+from .._base.settings import RecoverySettings
+from .._base.switches import Flags
+from .._base.types import Floats, Linear, Params
 from .._data.checks import Schema
-from .._errors import require_intact
 from .._learners.base import checked_array
 from .._learners.exact import Exact
 from .._learners.exact.summary import SQUARES, Summary
 from .._learners.recovery import Recovery, V, X, Z
 from .._learners.stepper import Stepper
-from .._model import Answer, Model
-from .._settings import RecoverySettings
-from .._switches import Flags
-from .._types import Floats, Linear, Params
+from .._model.model import Answer, Model
 from . import runs
 from .format_5 import with_extremes
 from .runs import Outline, ScaledRun

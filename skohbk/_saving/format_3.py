@@ -6,29 +6,28 @@ the rows of Huber's loss.
 """
 
 from math import erf, inf, sqrt
+from types import SimpleNamespace
 
 import numpy as np
 
-from .._ages import decay, mean_age
+from .._base.ages import decay, mean_age
+from .._base.errors import require_intact
+from .._base.types import Floats, Indices, Params
 from .._data.block import Block
-from .._errors import require_intact
 from .._learners.base import checked_array
-from .._learners.huber.clipping import INLIER_WEIGHT, ROWS, TALLY_SIZE, UNCLIPPED
 from .._learners.huber.held import Held
-from .._learners.scaled.columns import BARELY_SEEN
-from .._learners.scaled.state import (
+from . import frozen
+from .frozen import (
     AVERAGE,
+    BARELY_SEEN,
     COEF,
     COUNT,
     MEAN,
     N_FIELDS,
     ORIGIN,
+    ROWS_PER_COLUMN,
     WEIGHT,
-    ScaledState,
 )
-from .._learners.scaled.step import ROWS_PER_COLUMN, estimate
-from .._switches import NAMES, Solvers
-from .._types import Floats, Indices, Params
 
 
 def upgraded(saved: Params) -> Params:
@@ -58,8 +57,8 @@ def upgraded_settings(saved: Params) -> Params:
     """Resolve the three switches, which all earlier formats held."""
     settings: Params = {"precondition": False, "average": False, "exact": "auto"}
     settings |= saved
-    switches = [settings.pop(name) for name in NAMES]
-    return settings | {"solvers": Solvers.of(*switches)._asdict()}
+    switches = [settings.pop(name) for name in ("precondition", "average", "exact")]
+    return settings | {"solvers": frozen.solvers(*switches)}
 
 
 def _wrapped(inner: Params, model: Params, targets: list[int]) -> Params:
@@ -75,10 +74,9 @@ def _wrapped(inner: Params, model: Params, targets: list[int]) -> Params:
         place += len(block.targets)
     scales = np.array(saved["scales"] or [0.0] * len(model["lineups"]))
     # No tally was kept: take the share of normal noise that is not clipped.
-    tallies = np.zeros((len(targets), TALLY_SIZE))
-    tallies[:, ROWS] = min(start, mean_age(model["settings"]["halflife"] or inf))
-    unclipped = erf(model["settings"]["epsilon"] / sqrt(2))
-    tallies[:, UNCLIPPED] = tallies[:, INLIER_WEIGHT] = unclipped * tallies[:, ROWS]
+    rows = min(start, mean_age(model["settings"]["halflife"] or inf))
+    unclipped = rows * erf(model["settings"]["epsilon"] / sqrt(2))
+    tallies = np.tile([rows, unclipped, 0.0, unclipped], (len(targets), 1))
     return {
         "inner": inner,
         "held": Held.joined(parts).save() if parts else None,
@@ -92,8 +90,7 @@ def _wrapped(inner: Params, model: Params, targets: list[int]) -> Params:
 def _scaled(saved: Params, n_features: int, settings: Params) -> Params:
     """Return a scaled learner that has the same solution."""
     old = saved["state"]
-    state = ScaledState()
-    state.load(old)
+    state = SimpleNamespace(**old)
     state.fits_intercept = old["has_intercept"]
     state.has_origin = bool(np.size(saved["origin"]))
     state.growth = decay(-1.0, settings["halflife"] or inf)
@@ -108,14 +105,16 @@ def _scaled(saved: Params, n_features: int, settings: Params) -> Params:
     features, table = _table(saved, n_features)
     if saved["is_sparse"]:
         table[:, COUNT] = np.round(table[:, WEIGHT] / (state.mean_weight or 1.0))
-        _, _, before = estimate(state)
         rare = table[table[:, COUNT] < BARELY_SEEN]
         in_mean = rare[:, WEIGHT] * rare[:, MEAN]
         state.coef_sum -= float(in_mean @ rare[:, COEF])
         state.average_sum -= float(in_mean @ rare[:, AVERAGE])
-        _, _, after = estimate(state)
-        state.mean_difference += before - after
-    return saved | {"state": state.save(), "features": features, "table": table}
+        field, factor = frozen.scaled_answer(vars(state))
+        if state.weight and (
+            state.fits_intercept or getattr(state, "constant_value", 0)
+        ):
+            state.mean_difference -= factor * (in_mean @ rare[:, field]) / state.weight
+    return saved | {"state": vars(state), "features": features, "table": table}
 
 
 def _table(saved: Params, n_features: int) -> tuple[Indices, Floats]:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from .._ages import effective_rows
+from .._base.ages import effective_rows
+from .._base.types import Params
 from .._learners.base import checked_array
-from .._learners.huber.scale_history import ScaleHistory
-from .._learners.scaled.state import DENSITY, N_FIELDS
-from .._types import Params
 from .format_5 import with_learners
+from .frozen import DENSITY, N_FIELDS
 
 
 def upgraded(saved: Params) -> Params:
@@ -17,7 +16,9 @@ def upgraded(saved: Params) -> Params:
 
 def _learner(saved: Params, solver: str, whole: Params) -> Params:
     if "inner" in saved:  # Huber's loss, which had no cap on the scale of its held rows
-        histories = [ScaleHistory()._asdict() for _ in saved["scales"]]
+        histories = [
+            dict.fromkeys(["logs", "rows"], np.empty(0)) for _ in saved["scales"]
+        ]
         inner = _learner(saved["inner"], solver, whole)
         return saved | {"inner": inner, "histories": histories}
     if solver == "scaled":

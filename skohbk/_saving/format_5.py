@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._errors import require_intact
+from .._base.errors import require_intact
+from .._base.types import Params
 from .._learners.huber import Huber
 from .._learners.scaled import Scaled
-from .._types import Params
 from . import model
+from .frozen import ZERO_SHARE_IF_CLIPPED
 
 
 def upgraded(saved: Params, was_format_4: bool = False) -> Params:
@@ -61,7 +62,9 @@ def _learner(saved: Params, solver: str, whole: Params) -> Params:
     if solver == "exact":
         return with_extremes(saved)
     if solver == "scaled":
-        zero_share = 0.1 if whole["settings"].get("loss") == "huber" else 0.0
+        zero_share = (
+            ZERO_SHARE_IF_CLIPPED if whole["settings"].get("loss") == "huber" else 0.0
+        )
         if not saved["state"]["is_scaling"]:
             zero_share = 1.0
         return saved | {"state": saved["state"] | {"zero_share": zero_share}}

@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from math import inf
 
-from .._building import new_learner
-from .._choice import Lineup
+from .._base.errors import require_intact
+from .._base.settings import RecoverySettings, Settings
+from .._base.switches import Flags, Solvers
+from .._base.types import Linear, Params
 from .._data.checks import Schema
-from .._errors import require_intact
 from .._learners.base import checked_array
-from .._model import Answer, Model
-from .._settings import RecoverySettings, Settings
-from .._switches import Flags, Solvers
-from .._types import Linear, Params
+from .._model.building import new_learner
+from .._model.choice import Lineup
+from .._model.model import Answer, Model
 
 
 def save(model: Model) -> Params:

@@ -9,18 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._building import new_learner
-from .._choice import Lineup, has_falling_loss
+from .._base.settings import Settings
+from .._base.switches import Flags
+from .._base.types import Floats, Linear, Moments, Params, Solver
 from .._data.checks import Schema
 from .._learners.base import Learner, checked_array
 from .._learners.exact import Exact
 from .._learners.heavy_ball import HeavyBall
 from .._learners.scaled import Scaled
 from .._learners.stepper import Stepper
-from .._model import Answer, Model
-from .._settings import Settings
-from .._switches import Flags
-from .._types import Floats, Linear, Moments, Params, Solver
+from .._model.building import new_learner
+from .._model.choice import Lineup
+from .._model.model import Answer, Model
+from . import frozen
 from .format_3 import upgraded_settings
 from .model import load_settings
 
@@ -105,7 +106,7 @@ def resumed(
 def _lineup(
     model: Outline, target: int, run: Stepper | ScaledRun, record: Params
 ) -> Lineup:
-    *optional, last = model.settings.learners(model.exact is not None)
+    *optional, last = frozen.learners(vars(model.settings), model.exact is not None)
     learners: dict[Solver, Learner] = {}
     # An iterate that predicts worse than the last target would is no place to start.
     is_useful = record["recent_error"] < record["recent_change"]
@@ -141,6 +142,12 @@ def _lineup(
         learners["exact"] = model.exact
         if model.rows and isinstance(ball := learners.get("ohbk"), Stepper):
             unknowns = model.schema.n_features + model.settings.fit_intercept
-            is_useful = has_falling_loss(ball, model.exact, model.rows / unknowns)
+            is_useful = frozen.has_low_loss(
+                model.exact.summary,
+                target,
+                ball.solution(target),
+                ball.state.rows,
+                model.rows / unknowns,
+            )
     learners = {name: learners[name] for name in (*optional, last) if name in learners}
     return Lineup(learners, trusts_ball=is_useful, exact_until=model.rows)

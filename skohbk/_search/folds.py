@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import norm
 
+from .._base.errors import DivergenceError
+from .._base.parameters import draw_seed
+from .._base.types import Estimator, Indices, Params, Table
 from .._data.selecting import rows_of, rows_of_each
 from .._data.targets import with_gaps
-from .._errors import DivergenceError
 from .._estimator import settings_of
-from .._parameters import draw_seed
-from .._types import Estimator, Indices, Params, Table
 from .metadata import Metadata, score
 from .wrapped import Wrapped, fallback_of, is_bare, models_in
 

@@ -12,8 +12,8 @@ from sklearn.utils.metadata_routing import (
     process_routing,
 )
 
+from .._base.types import Estimator, Params, Table
 from .._data.checks import as_weights
-from .._types import Estimator, Params, Table
 from .wrapped import Wrapped
 
 

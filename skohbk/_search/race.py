@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.utils import _safe_indexing, indexable
 
-from .._ages import decay
-from .._copying import independent_copy
+from .._base.ages import decay
+from .._base.copying import independent_copy
+from .._base.errors import DivergenceError, require_intact
+from .._base.types import Estimator, Floats, Params, Table
+from .._base.undoing import Undo
 from .._data.block import NO_VALUES
 from .._data.checks import as_weights
 from .._data.targets import with_gaps
 from .._drift import DriftRegressor
-from .._errors import DivergenceError, require_intact
-from .._leakage import without_features
-from .._learners.base import Undo
-from .._pipeline import (
+from .._pipeline.leakage import without_features
+from .._pipeline.pipeline import (
     StreamingPipeline,
     final_parameters,
     listed,
@@ -27,7 +28,6 @@ from .._pipeline import (
     transformed,
 )
 from .._table import TableRegressor
-from .._types import Estimator, Floats, Params, Table
 from . import records
 from .results import Criteria, Grid, Ranking, rank
 from .together import Scored, learn_together, lined_up

@@ -6,8 +6,8 @@ rows. The record averages their logarithms. Its layout is part of the saved form
 
 from math import inf, log
 
-from .._jit import Out, kernel
-from .._types import TINY, Floats
+from .._base.jit import Out, kernel
+from .._base.types import TINY, Floats
 
 RECENT_ERROR, TARGET_SIZE, LOG_SUM, WEIGHT, ROWS, CONVERGED_AT = range(6)
 WIDTH = 6

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import DivergenceError
-from .._settings import Beta
-from .._types import Floats, Mask, Params
+from .._base.errors import DivergenceError
+from .._base.settings import Beta
+from .._base.types import Floats, Mask, Params
 from .folds import FoldResult
 
 

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
-from functools import partial
 from math import ceil
 from time import perf_counter
 from typing import Any, Literal, NamedTuple, Self
@@ -14,30 +13,29 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import check_cv
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags, get_tags, indexable
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _saving
-from .._copying import independent_copy
+from .._base.copying import independent_copy
+from .._base.errors import DivergenceError
+from .._base.parameters import check_search, draw_seed
+from .._base.progress import progress_bar
+from .._base.types import Estimator, Params, Seed, Table
+from .._base.undoing import all_or_nothing, attribute_restorer, lock_of
 from .._data.checks import require_targets
 from .._data.sparse import require_valid_indices
-from .._errors import DivergenceError
-from .._estimator import turn_to_write
-from .._learners.base import Undo
-from .._parameters import check_search, draw_seed
-from .._pipeline import flattened, innermost
-from .._progress import progress_bar
+from .._pipeline.pipeline import flattened, innermost
 from .._saving import estimators as migrations
 from .._table import TableRegressor
-from .._types import Estimator, Params, Seed, Table
-from .._undoing import all_or_nothing
 from .._wrapper import Wrapper
 from . import metadata
 from .folds import Data, FoldResult, FoldSetup, run_fold
 from .race import Feed, Race
 from .results import Grid, rank_folds, remark, standings
-from .watch import Watch
+from .snapshot import ParameterSnapshot
 from .wrapped import Wrapped, are_same, comparable_params
 
 _AUTO_BUDGET_ROWS = 2500  # enough to tell betas apart on up to a few hundred features
@@ -53,7 +51,7 @@ _RANKING_PERIOD = 32  # rows between looks for something to warn of
 
 
 def _can_stream(search: "MomentumSearchCV") -> bool:
-    return search.estimator is None or hasattr(search.estimator, "partial_fit")
+    return hasattr(search._template(), "partial_fit")
 
 
 class _Checked(NamedTuple):
@@ -61,7 +59,7 @@ class _Checked(NamedTuple):
 
     wrapped: Wrapped
     grid: Grid
-    watch: Watch
+    snapshot: ParameterSnapshot
 
 
 class _Standing:
@@ -73,7 +71,7 @@ class _Standing:
     def __get__(self, search: "MomentumSearchCV | None", owner: type) -> Any:
         if search is None:
             return self
-        with turn_to_write(search):
+        with lock_of(search):
             search._catch_up(self.name)
             if self.name not in vars(search):
                 raise AttributeError(f"This search has no {self.name} yet.")
@@ -262,7 +260,7 @@ class MomentumSearchCV(Wrapper):
                 ranking = rank_folds(grid, fold_results, diverged)
         if worth_knowing := remark(grid, ranking):
             warnings.warn(worth_knowing[1], stacklevel=2)
-        with turn_to_write(self):
+        with lock_of(self):
             self._replace_fitted(fitted | standings(ranking))
         return self
 
@@ -313,8 +311,8 @@ class MomentumSearchCV(Wrapper):
         """
         params = metadata.given(sample_weight=sample_weight, **params)
         params = metadata.for_call(self, "partial_fit", "estimator", params)
-        with turn_to_write(self):
-            undos: list[Undo] = [partial(setattr, self, "__dict__", vars(self))]
+        with lock_of(self):
+            undos = [attribute_restorer(self)]
             with progress_bar(
                 self.verbose, "search", 1, "batch", delay=0.5
             ) as on_batch:
@@ -322,11 +320,21 @@ class MomentumSearchCV(Wrapper):
                 on_batch(1)
         return self
 
+    def __getattr__(self, name: str) -> Any:
+        """Say why `partial_fit` is missing, which ``available_if`` cannot."""
+        estimator = vars(self).get("estimator")
+        if name == "partial_fit" and type(estimator) is Pipeline:
+            raise AttributeError(
+                "This search has no partial_fit, since a plain Pipeline has none. Use "
+                "skohbk.StreamingPipeline in its place."
+            )
+        return object.__getattribute__(self, name)
+
     def _advance(self, feed: Feed) -> None:
         checked = self._checked
         before = self._race
-        if not (checked and before) or checked.watch.has_changed():
-            checked = _Checked(*self._grid(_MOST_STREAMED), Watch(self))
+        if not (checked and before) or checked.snapshot.has_changed():
+            checked = _Checked(*self._grid(_MOST_STREAMED), ParameterSnapshot(self))
             before = self._race_of(checked.wrapped, checked.grid.params)
         race = before.advance(feed, checked.wrapped.prefix, self._halflife_of)
         remarks = self._remarks
@@ -437,7 +445,7 @@ class MomentumSearchCV(Wrapper):
     @contextmanager
     def _best(self) -> Iterator[Estimator]:
         """Yield the winner. Unless there is a copy of it, a stream waits meanwhile."""
-        with turn_to_write(self):
+        with lock_of(self):
             best = vars(self).get("best_estimator_")
             if best is None and self._race:
                 yield self._race.candidates[self.best_index_]
@@ -476,7 +484,7 @@ class MomentumSearchCV(Wrapper):
         return self._race is not None or "cv_results_" in vars(self)
 
     def __getstate__(self) -> Params:
-        with turn_to_write(self):
+        with lock_of(self):
             self._catch_up("cv_results_")
             saved = super().__getstate__()
             if self._race:

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.sparse import issparse
 
-from .._building import Start, configured, sharing_learners
+from .._base.errors import DivergenceError, RangeError
+from .._base.types import Estimator, Floats, Indices, Table
+from .._base.undoing import Undo
 from .._data.block import NO_VALUES, Block
-from .._errors import DivergenceError, RangeError
 from .._estimator import (
     check_batch,
     fitted_model,
@@ -16,9 +17,9 @@ from .._estimator import (
     settings_of,
     with_model,
 )
-from .._learners.base import Learner, Logs, Undo
-from .._model import Model, pieces
-from .._types import Estimator, Floats, Indices, Table
+from .._learners.base import Learner, Logs
+from .._model.building import Start, configured, sharing_learners
+from .._model.model import Model, pieces
 
 # A candidate after a batch, and its errors; None if it diverged. An error is a counted
 # row's mean absolute one over the targets, from before the row is learned.

@@ -10,14 +10,14 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 
-from .._copying import have_equal_values, independent_copy
+from .._base.copying import have_equal_values, independent_copy
+from .._base.settings import Beta
+from .._base.types import Estimator, Params, Table
 from .._estimator import StreamingLinearModel, model_of
-from .._model import Model
-from .._pipeline import StreamingPipeline, reassembled
+from .._model.model import Model
+from .._pipeline.pipeline import StreamingPipeline, reassembled
 from .._recovery import OHBKRecovery
 from .._regressor import OHBKRegressor
-from .._settings import Beta
-from .._types import Estimator, Params, Table
 from .._wrapper import with_defaults
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse import issparse
 
+from .._base.types import Floats, Mask, Table
 from .._data.checks import as_rows, as_weights, labels_of, require_targets
 from .._data.frames import column_names, is_frame
 from .._data.labels import as_built_in, as_series
 from .._data.targets import with_gaps
 from .._data.values import is_instance
-from .._types import Floats, Mask, Table
 from .cells import Cells
 
 _TELLING_ROWS = 20  # on so many, a column does not equal the target by chance

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .._base.types import Floats, Indices, Mask, Table
 from .._data.labels import distinct, label_of
-from .._types import Floats, Indices, Mask, Table
 
 Kind = Literal["number", "date", "category"]
 

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._types import Mask, Params, Table
+from .._base.types import Mask, Params, Table
 from .cells import DATE_PARTS, GAP, OTHER, VALUE, Cells, Kind, likely_kind, read
 from .terms import NO_FEATURE, Term
 

@@ -12,17 +12,16 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
 from .. import _saving
+from .._base.errors import not_fitted, require_intact
+from .._base.parameters import is_count
+from .._base.settings import MOST_EXACT_FEATURES
+from .._base.types import Estimator, Floats, Params, Table
+from .._base.undoing import Undo, all_or_nothing, attribute_restorer, lock_of
 from .._data.checks import Schema
 from .._drift import DriftRegressor
-from .._errors import not_fitted, require_intact
-from .._estimator import model_of, settings_of, turn_to_write
-from .._inference import listing, parameter_names
-from .._learners.base import Undo
-from .._parameters import is_count
+from .._estimator import model_of, settings_of
+from .._model.inference import listing, parameter_names
 from .._regressor import OHBKRegressor
-from .._settings import MOST_EXACT_FEATURES
-from .._types import Estimator, Floats, Params, Table
-from .._undoing import all_or_nothing, attribute_restorer
 from .._wrapper import Wrapper
 from . import spelling
 from .batches import RawRows, Targets, require_other_name, require_other_values
@@ -171,7 +170,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         rows = RawRows.of(X)
         targets = Targets.of(y, weights, rows.n_rows)
         require_other_name(y, rows)
-        with turn_to_write(self):
+        with lock_of(self):
             if targets.is_counted.any():
                 undos = [attribute_restorer(self)]
                 return all_or_nothing(undos, self._learn, method, rows, targets, undos)
@@ -297,7 +296,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
     def _ask(self, method: str, X: Table, **options: Any) -> Any:
         """Return what a method of the estimator gives for raw rows, or for none."""
         rows = RawRows.of(X)
-        with turn_to_write(self):
+        with lock_of(self):
             width = self._fitted().width
             ask = getattr(self.estimator_, method)
             if rows.n_rows:
@@ -386,7 +385,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         names : ndarray of str
             A number is named by its column, and a level as in ``city=Rome``.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             places, names = features_of(self, input_features)
             found = np.full(self._fitted().width, "<none>", object)
         found[places] = names
@@ -413,7 +412,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         table : DataFrame
             As from `OHBKRegressor.coef_table`.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             encoding = self._fitted()
             names = self.get_feature_names_out(feature_names)
             table = self.estimator_.coef_table(confidence, feature_names=names)
@@ -430,7 +429,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         """What has become of each input column."""
         import pandas as pd  # slow to import
 
-        with turn_to_write(self):
+        with lock_of(self):
             columns = self._fitted().columns
         records = []
         for column in columns:
@@ -453,20 +452,20 @@ class TableRegressor(MultiOutputMixin, Wrapper):
     @property
     def n_samples_seen_(self) -> int:
         """Rows learned so far."""
-        with turn_to_write(self):
+        with lock_of(self):
             self._fitted()
             return self.estimator_.n_samples_seen_
 
     @property
     def n_features_in_(self) -> int:
         """Number of input columns."""
-        with turn_to_write(self):
+        with lock_of(self):
             return len(self._fitted().columns)
 
     @property
     def feature_names_in_(self) -> Table:
         """Their names, if they are all strings."""
-        with turn_to_write(self):
+        with lock_of(self):
             names = [column.name for column in self._fitted().columns]
         if not all(isinstance(name, str) for name in names):
             raise AttributeError("This model's columns have no names that are strings.")
@@ -530,7 +529,7 @@ def as_learned(
         )
     rows = RawRows.of(X)
     targets = Targets.of(y, sample_weight, rows.n_rows)
-    with turn_to_write(table):
+    with lock_of(table):
         return table._encoded(rows), targets.as_given(), targets.weights
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._types import Floats, Indices, Mask, Params
+from .._base.types import Floats, Indices, Mask, Params
 from .cells import GAP, OTHER, VALUE, Cells
 
 NO_FEATURE = -1  # the place of a reference level

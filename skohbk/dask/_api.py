@@ -14,13 +14,13 @@ except ImportError as error:
         'pip install ".[dask]".'
     ) from error
 
-from .._copying import independent_copy
+from .._base.copying import independent_copy
+from .._base.parameters import is_count, is_flag
+from .._base.types import Estimator, Table
 from .._data.checks import require_targets
 from .._estimator import StreamingLinearModel, settings_of
-from .._parameters import is_count, is_flag
-from .._pipeline import innermost
+from .._pipeline.pipeline import innermost
 from .._regressor import OHBKRegressor
-from .._types import Estimator, Table
 from ._in_order import fit_in_order
 from ._partitions import known_lengths, lazy_batches, partitions
 from ._rounds import fit_in_parallel

@@ -5,9 +5,9 @@ from typing import Any, NoReturn
 import dask
 import numpy as np
 
-from .._copying import independent_copy
-from .._pipeline import innermost
-from .._types import Estimator, Table
+from .._base.copying import independent_copy
+from .._base.types import Estimator, Table
+from .._pipeline.pipeline import innermost
 from ._partitions import LazyBatch, unpack
 
 # Partitions in one graph. Dask orders a chain in memory that grows as its square.

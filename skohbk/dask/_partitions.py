@@ -13,11 +13,11 @@ import pandas as pd
 import scipy.sparse
 from dask.core import get_deps
 
+from .._base.parameters import is_number
+from .._base.types import Table
 from .._data.checks import as_weights
 from .._data.sparse import require_valid_indices
 from .._data.values import as_real_array
-from .._parameters import is_number
-from .._types import Table
 
 _SHUFFLING = ("dask.dataframe.shuffle", "distributed.shuffle._core")
 _ADVICE = (

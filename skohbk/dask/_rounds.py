@@ -7,6 +7,9 @@ from typing import NamedTuple, TypeVar
 import dask
 import numpy as np
 
+from .._base.copying import shallow_copy
+from .._base.parameters import draw_seed
+from .._base.types import TINY, Floats, Linear, Moments, Table
 from .._batch.conjugate_gradients import (
     Probe,
     Problem,
@@ -15,16 +18,13 @@ from .._batch.conjugate_gradients import (
     pooled,
     residual_sums,
 )
-from .._building import Start, configured, continuing_from, merged
-from .._copying import shallow_copy
 from .._data.block import NO_VALUES
 from .._data.checks import Schema
 from .._data.rows import Batch
 from .._estimator import check_batch, fitted_model, model_of, settings_of, with_model
-from .._model import Model
-from .._parameters import draw_seed
+from .._model.building import Start, configured, continuing_from, merged
+from .._model.model import Model
 from .._regressor import OHBKRegressor
-from .._types import TINY, Floats, Linear, Moments, Table
 from ._in_order import refuse_empty
 from ._partitions import LazyBatch, unpack
 

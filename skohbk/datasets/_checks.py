@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import require_finite
-from .._parameters import is_count
-from .._types import Floats, Table
+from .._base.errors import require_finite
+from .._base.parameters import is_count
+from .._base.types import Floats, Table
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._parameters import draw_seed, is_number
-from .._types import Floats, Seed
+from .._base.parameters import draw_seed, is_number
+from .._base.types import Floats, Seed
 from ._checks import check_count, check_signal
 
 Batches = Iterator[tuple[Floats, Floats]]

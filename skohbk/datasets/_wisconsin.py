@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from .._types import Floats, Seed
+from .._base.types import Floats, Seed
 from ._checks import check_count, check_signal
 
 Version = Literal["original", "diagnostic"]

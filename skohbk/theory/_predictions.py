@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
+from .._base.parameters import is_number
+from .._base.types import Floats, Table
 from .._data.checks import as_rows
-from .._parameters import is_number
-from .._types import Floats, Table
 from ._rates import MomentMap, principal_axes
 
 Method = Literal["auto", "exact", "diagonal"]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._types import Floats
+from .._base.types import Floats
 
 _LEAST_GAP = -16.0  # one step cannot stretch the error more than this allows
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import norm, svd
 
-from ..._ages import effective_rows
+from ..._base.ages import effective_rows
+from ..._base.settings import Settings
+from ..._base.types import EPS, Floats, Mask
 from ..._data.rows import Rows
-from ..._settings import Settings
-from ..._types import EPS, Floats, Mask
 from .least_squares import Solution
 from .penalty import Penalties
 from .square_root import equivalent_rows, rounding_lengths, tolerance
@@ -57,18 +57,20 @@ class ErrorBars(NamedTuple):
     freedom: float  # the degrees of freedom behind that
     residual_norm: float  # the root of the weighted sum of squares
     design: Design
-    known: Floats  # by how much the parameters are known to be off
+    known_offsets: Floats  # by how much the parameters are known to be off
     is_bound: bool  # whether rounding errors decide the noise, and not the residuals
 
     def of_parameters(self) -> Floats:
         """Return the standard errors of the parameters."""
         lengths = self.design.lengths()
         # An intercept that is not fitted has no error, even if the noise is unknown.
-        return np.hypot(np.where(lengths, self.noise, 0.0) * lengths, self.known)
+        return np.hypot(
+            np.where(lengths, self.noise, 0.0) * lengths, self.known_offsets
+        )
 
     def of_targets(self, rows: Rows) -> Floats:
         """Return the standard deviation of each row's target about its prediction."""
-        known = np.where(np.isfinite(self.known), self.known, 0.0)
+        known = np.where(np.isfinite(self.known_offsets), self.known_offsets, 0.0)
         bars = []
         for _, X in rows.runs(dense=True):
             by_chance = self.noise * np.hypot(1, self.design.lengths(X))

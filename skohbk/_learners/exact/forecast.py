@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from ..._ages import decay
+from ..._base.ages import decay
+from ..._base.jit import Out, kernel, vectorised
+from ..._base.types import Floats, Mask
 from ..._data.block import Block, dot_and_norm, weight_of
-from ..._jit import Out, kernel, vectorised
-from ..._types import Floats, Mask
 from ..base import ERROR, PREDICTION
 from .least_squares import Solution, rounding, weight_when_near_constant
 from .summary import MEAN, Summary

@@ -7,13 +7,15 @@ from typing import Self
 
 import numpy as np
 
-from ..._ages import effective_rows
+from ..._base.ages import effective_rows
+from ..._base.copying import shallow_copy
+from ..._base.errors import require_intact, warn_of_unresolved
+from ..._base.settings import AUTO_EXACT_FEATURES, Settings
+from ..._base.types import ALL, Columns, Floats, Linear, Moments, Params, Solver
+from ..._base.undoing import Undo, attribute_restorer
 from ..._data.block import Block
 from ..._data.checks import Schema
-from ..._errors import require_intact, warn_of_unresolved
-from ..._settings import AUTO_EXACT_FEATURES, Settings
-from ..._types import ALL, Columns, Floats, Linear, Moments, Params, Solver
-from ..base import ERROR, MANY_ROWS, PREDICTION, Learner, Logs, Undo, checked_array
+from ..base import ERROR, MANY_ROWS, PREDICTION, Learner, Logs, checked_array
 from . import sparse
 from .error_bars import ErrorBars, error_bars
 from .forecast import Forecast, Forecasts
@@ -381,10 +383,10 @@ class Exact(Summarising):
         if n_rows > self._most_pending:
             self._is_shared = True
         rows_left = self._forecast and self._forecast.rows_left
-        return partial(self._restore, self.__dict__.copy(), rows_left)
+        return partial(self._restore, attribute_restorer(self), rows_left)
 
-    def _restore(self, attributes: Params, rows_left: float | None) -> None:
-        self.__dict__.update(attributes)
+    def _restore(self, restore_attributes: Undo, rows_left: float | None) -> None:
+        restore_attributes()
         if self._forecast and self._forecast.rows_left != rows_left:
             self._forecast = None  # it has learned since
 
@@ -396,9 +398,7 @@ class Exact(Summarising):
     def copy(self) -> Self:
         """Return a learner that can go on without affecting this one."""
         self._share()
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), _forecast=None)
-        return other
+        return shallow_copy(self, _forecast=None)
 
     def widened(self, schema: Schema) -> Self:
         """Return a copy with the further features of `schema`."""

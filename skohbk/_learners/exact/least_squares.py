@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ..._jit import Out, kernel
-from ..._types import SMALLEST_SQUARE, TINY, Floats, Indices
+from ..._base.jit import Out, kernel
+from ..._base.types import SMALLEST_SQUARE, TINY, Floats, Indices
 from .penalty import Penalties
 from .square_root import solve_upper, square_root, stacked_root, unresolved
 from .summary import MEAN, SQUARES, Summary

@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.linalg
 
-from ..._ages import effective_rows
-from ..._settings import Settings
-from ..._types import TINY, Floats
+from ..._base.ages import effective_rows
+from ..._base.settings import Settings
+from ..._base.types import TINY, Floats
 from .square_root import equivalent_rows
 from .summary import Summary
 

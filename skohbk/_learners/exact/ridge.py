@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._ages import effective_rows
-from ..._settings import Settings
-from ..._types import Floats, Indices, Mask, Params
+from ..._base.ages import effective_rows
+from ..._base.settings import Settings
+from ..._base.types import Floats, Indices, Mask, Params
 from ..base import checked_array
 from .least_squares import jitter_of, rounding
 from .penalty import Penalties, Spectrum, most_probable

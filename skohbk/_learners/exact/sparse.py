@@ -7,10 +7,10 @@ as a timestamp. Those are shifted to their mean first.
 
 import numpy as np
 
-from ..._ages import decay
+from ..._base.ages import decay
+from ..._base.jit import Out, kernel
+from ..._base.types import Floats, Indices
 from ..._data.block import Block, column_of, get_row
-from ..._jit import Out, kernel
-from ..._types import Floats, Indices
 from .summary import (
     HIGHEST,
     LOWEST,

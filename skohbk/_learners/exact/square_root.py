@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
-from ..._types import EPS, SMALLEST_SQUARE, Floats, Indices
+from ..._base.types import EPS, SMALLEST_SQUARE, Floats, Indices
 from .summary import MEAN, SQUARES, Summary
 
 # A feature depends on the others if they explain all but this share of its squares,

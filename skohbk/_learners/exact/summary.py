@@ -15,11 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dgemm, dsymv, dsyrk
 
-from ..._ages import decay
+from ..._base.ages import decay
+from ..._base.errors import RangeError
+from ..._base.jit import Out, helper, kernel
+from ..._base.types import SMALLEST_SQUARE, TINY, Floats, Linear, Moments
 from ..._data.block import NO_VALUES, Block, weight_of
-from ..._errors import RangeError
-from ..._jit import Out, helper, kernel
-from ..._types import SMALLEST_SQUARE, TINY, Floats, Linear, Moments
 
 # The places in `totals`. IS_SINGLE says that some rows came in single precision.
 ROWS, WEIGHT, IS_SINGLE = range(3)

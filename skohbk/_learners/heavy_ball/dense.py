@@ -9,9 +9,9 @@ An intercept is the coefficient of a column of ones. `sparse` takes the same
 step at O(non-zeros).
 """
 
+from ..._base.jit import Out, Shared, helper, kernel, vectorised
+from ..._base.types import SMALLEST_SQUARE, Floats
 from ..._data.block import dot_and_norm, weight_of
-from ..._jit import Out, Shared, helper, kernel, vectorised
-from ..._types import SMALLEST_SQUARE, Floats
 from ..residuals import flushed, has_stalled, note, require_no_underflow
 from .state import COEF, VELOCITY, BallState, move_intercept, step_length
 

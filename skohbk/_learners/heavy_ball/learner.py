@@ -6,11 +6,11 @@ from math import inf
 
 import numpy as np
 
+from ..._base.errors import DivergenceError
+from ..._base.settings import Settings
+from ..._base.switches import PAPER
+from ..._base.types import ALL, Columns, Floats, Linear
 from ..._data.block import Block
-from ..._errors import DivergenceError
-from ..._settings import Settings
-from ..._switches import PAPER
-from ..._types import ALL, Columns, Floats, Linear
 from ..divergence import SLACK, reset_budget
 from ..residuals import window_for
 from ..stepper import Stepper

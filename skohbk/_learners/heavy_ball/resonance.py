@@ -6,8 +6,8 @@ the iterate is in other directions. Only earlier rows show it, so this needs a b
 
 import numpy as np
 
+from ..._base.types import Floats, Linear
 from ..._data.block import Block
-from ..._types import Floats, Linear
 
 LEAST_ROWS = 64
 _SAMPLE = 64  # rows

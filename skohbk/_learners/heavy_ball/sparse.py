@@ -18,6 +18,8 @@ from math import log
 
 import numpy as np
 
+from ..._base.jit import Out, Shared, helper, kernel
+from ..._base.types import Floats, Indices
 from ..._data.block import (
     CACHED_FEATURES,
     column_of,
@@ -25,8 +27,6 @@ from ..._data.block import (
     prefetch_ahead,
     weight_of,
 )
-from ..._jit import Out, Shared, helper, kernel
-from ..._types import Floats, Indices
 from ..residuals import note, require_no_underflow
 from .state import COEF, VELOCITY, BallState, move_intercept, step_length
 

@@ -1,7 +1,7 @@
 """The scalar part of the paper's step, which its dense and sparse kernels share."""
 
-from ..._jit import helper
-from ..._types import Floats
+from ..._base.jit import helper
+from ..._base.types import Floats
 from ..divergence import Budget, spend
 from ..residuals import flushed, observe, require_in_range
 

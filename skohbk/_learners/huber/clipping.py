@@ -10,9 +10,9 @@ from math import inf
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._base.settings import Settings
+from ..._base.types import EPS, Floats
 from ..._data.block import NO_VALUES
-from ..._settings import Settings
-from ..._types import EPS, Floats
 
 # Predicts the rows, by a model that has learned them with these targets and weights.
 Refit = Callable[[Floats, Floats], Floats]

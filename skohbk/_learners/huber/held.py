@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..._ages import decay
+from ..._base.ages import decay
+from ..._base.errors import require_intact
+from ..._base.types import Floats, Mask, Params
 from ..._data.block import Block
 from ..._data.checks import as_rows
 from ..._data.rows import Batch, Rows
-from ..._errors import require_intact
-from ..._types import Floats, Mask, Params
 from ..base import checked_array
 
 _MOST_HALFLIVES = 200  # by which a weight is moved, so that it stays in range

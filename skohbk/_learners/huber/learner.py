@@ -13,13 +13,10 @@ from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from ..._ages import decay
-from ..._data.block import Block, touched
-from ..._data.checks import Schema
-from ..._data.rows import Batch, Rows
-from ..._errors import RangeError, require_intact
-from ..._settings import Settings
-from ..._types import (
+from ..._base.ages import decay
+from ..._base.errors import RangeError, require_intact
+from ..._base.settings import Settings
+from ..._base.types import (
     ALL,
     LARGEST_SQUARE,
     Columns,
@@ -30,7 +27,11 @@ from ..._types import (
     Params,
     Solver,
 )
-from ..base import MANY_ROWS, PREDICTION, Learner, Logs, Undo, checked_array
+from ..._base.undoing import Undo, attribute_restorer
+from ..._data.block import Block, touched
+from ..._data.checks import Schema
+from ..._data.rows import Batch, Rows
+from ..base import MANY_ROWS, PREDICTION, Learner, Logs, checked_array
 from .clipping import TALLY_SIZE, Clipper
 from .held import Held
 from .scale_history import ScaleHistory, could_be_burst
@@ -266,14 +267,14 @@ class Huber(Learner, Generic[Inner]):
             undo_inner = self.inner.checkpoint(
                 columns, max(MANY_ROWS, self.rows - self.n_committed + n_rows)
             )
-        attributes = vars(self).copy()
+        restore_attributes = attribute_restorer(self)
         n_parts = len(self._parts)
 
         def undo() -> None:
             self._end_trial()
             if undo_inner:
                 undo_inner()
-            vars(self).update(attributes)
+            restore_attributes()
             del self._parts[n_parts:]
 
         return undo

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.types import Floats, Params
 from ..._data.block import NO_VALUES
-from ..._types import Floats, Params
 from ..base import checked_array
 from .clipping import weighted_median
 

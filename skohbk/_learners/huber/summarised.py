@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from ..._ages import decay, effective_rows
+from ..._base.ages import decay, effective_rows
+from ..._base.types import Floats, Mask
 from ..._data.block import Block
-from ..._types import Floats, Mask
 from ..exact import Exact, Summarising
 from ..exact.error_bars import ErrorBars
 from .clipping import INLIER_WEIGHT, OUTLIER_SUM, ROWS, UNCLIPPED
@@ -92,7 +92,9 @@ class SummarisedHuber(Huber[Exact], Summarising):
         unclipped = tally[UNCLIPPED] / tally[ROWS]
         rows = effective_rows(self.inner.n_rows, self.settings.halflife)
         correction = 1 + (1 - bars.freedom / rows) * (1 - unclipped) / unclipped
-        known = bars.known.copy()
+        known = bars.known_offsets.copy()
         if self.settings.fit_intercept:
             known[-1] += tally[OUTLIER_SUM] / tally[INLIER_WEIGHT]
-        return bars._replace(noise=bars.noise * correction / unclipped, known=known)
+        return bars._replace(
+            noise=bars.noise * correction / unclipped, known_offsets=known
+        )

@@ -14,9 +14,9 @@ from math import exp, log, sqrt
 
 import numpy as np
 
+from ..._base.jit import helper, vectorised
+from ..._base.types import TINY, Floats, Indices
 from ..._data.block import column_of
-from ..._jit import helper, vectorised
-from ..._types import TINY, Floats, Indices
 from .state import (
     AGE,
     AVERAGE,

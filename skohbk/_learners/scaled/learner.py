@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from ..._ages import decay, mean_age
+from ..._base.ages import decay, mean_age
+from ..._base.settings import Settings
+from ..._base.types import ALL, Columns, Floats, Indices, Linear, Moments
+from ..._base.undoing import Undo
 from ..._data.block import Block
 from ..._data.checks import Schema
-from ..._settings import Settings
-from ..._types import ALL, Columns, Floats, Indices, Linear, Moments
-from ..base import Undo
 from ..residuals import window_for
 from ..stepper import Stepper
 from .state import (

@@ -57,6 +57,9 @@ intercept is zero". `columns` has the loops over a row's entries.
 
 from math import inf, sqrt
 
+from ..._base.errors import RangeError
+from ..._base.jit import Out, Shared, helper, kernel
+from ..._base.types import TINY, Floats, Indices
 from ..._data.block import (
     CACHED_FEATURES,
     column_of,
@@ -65,9 +68,6 @@ from ..._data.block import (
     prefetch_ahead,
     weight_of,
 )
-from ..._errors import RangeError
-from ..._jit import Out, Shared, helper, kernel
-from ..._types import TINY, Floats, Indices
 from ..residuals import note, observe, require_in_range, require_no_underflow
 from .columns import (
     BARELY_SEEN,

@@ -7,7 +7,7 @@ the package sees only the `Solvers` that they come to.
 from collections.abc import Collection
 from typing import Literal, NamedTuple, Self
 
-from ._types import Params, Solver
+from .types import Params, Solver
 
 Switch = bool | Literal["auto"]
 

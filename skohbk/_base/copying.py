@@ -20,8 +20,8 @@ import joblib
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from ._learners.base import Undo
-from ._types import Estimator, Params
+from .types import Estimator, Params
+from .undoing import Undo, replace_attributes
 
 # As for ``deepcopy``: by the id of an object, what stands for it in the copy.
 Memo = dict[int, Any]
@@ -46,7 +46,7 @@ def independent_copy(value: Any) -> Any:
     copies = {id(one): shallow_copy(one) for one in estimators}
     value, attributes = _deep_copy(value, estimators, copies)
     for one, its_attributes in zip(estimators, attributes, strict=True):
-        _replace_attributes(copies[id(one)], its_attributes)
+        replace_attributes(copies[id(one)], its_attributes)
     return value
 
 
@@ -58,13 +58,9 @@ def checkpoint(estimator: Estimator) -> Undo:
     def undo() -> None:
         for one, its_attributes in zip(estimators, attributes, strict=True):
             if changes(its_attributes, vars(one)) or its_attributes.keys() - vars(one):
-                _replace_attributes(one, its_attributes)
+                replace_attributes(one, its_attributes)
 
     return undo
-
-
-def _replace_attributes(estimator: Estimator, attributes: Params) -> None:
-    object.__setattr__(estimator, "__dict__", attributes)  # its own may refuse
 
 
 def changes(before: Params, after: Params) -> Params:

@@ -19,14 +19,12 @@ from sklearn.utils.metadata_routing import (
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
-from ._copying import checkpoint, independent_copy, is_ours, shallow_copy
-from ._estimator import turn_to_write
-from ._leakage import without_features
-from ._learners.base import Undo
-from ._table.regressor import estimator_of
-from ._transformers import Call, Features, Steps, transform, weighted_rows
-from ._types import Estimator, Params, Table
-from ._undoing import undone_on_failure
+from .._base.copying import checkpoint, independent_copy, is_ours, shallow_copy
+from .._base.types import Estimator, Params, Table
+from .._base.undoing import Undo, all_or_nothing, lock_of
+from .._table.regressor import estimator_of
+from .leakage import without_features
+from .transformers import BatchContext, Features, Steps, transform, weighted_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,6 +90,10 @@ class StreamingPipeline(Pipeline):
     array([3., 1.])
     """
 
+    __module__ = (
+        "skohbk._pipeline"  # which saved models and lists of trusted types name
+    )
+
     steps: Steps
     _is_held = False  # set once fitted, since not every transformer can tell that it is
 
@@ -119,15 +121,18 @@ class StreamingPipeline(Pipeline):
             is_routed = get_config()["enable_metadata_routing"]
             prefix = "" if is_routed else f"{self.steps[-1][0]}__"
             params[f"{prefix}sample_weight"] = sample_weight
-        with turn_to_write(self), undone_on_failure([checkpoint(self)]):
-            final_params = self._final_fit_parameters(params)
-            X = listed(X) if final_params else X
-            weighted = weighted_rows(X, y, params, final_params)
-            if weighted and len(weighted[1]):  # the last step refuses all zeros itself
-                X, y, params = weighted
-            super().fit(X, y, **params)
-            self._is_held = True
+        with lock_of(self):
+            all_or_nothing([checkpoint(self)], self._fit_steps, X, y, params)
         return self
+
+    def _fit_steps(self, X: Table, y: Table, params: Params) -> None:
+        final_params = self._final_fit_parameters(params)
+        X = listed(X) if final_params else X
+        weighted = weighted_rows(X, y, params, final_params)
+        if weighted and len(weighted[1]):  # the last step refuses all zeros itself
+            X, y, params = weighted
+        super().fit(X, y, **params)
+        self._is_held = True
 
     def _final_fit_parameters(self, params: Params) -> Params:
         if not params:
@@ -177,37 +182,42 @@ class StreamingPipeline(Pipeline):
         self, method: str, X: Table, y: Table, sample_weight: Table, params: Params
     ) -> Table:
         undos: list[Undo] = []
-        with turn_to_write(self), undone_on_failure(undos):
-            params = final_parameters(self, sample_weight, params)
-            is_scored = method == "predict_then_fit"
-            X = listed(X) if params else X
-            weighted = rows_to_fit(self, X, y, params)
-            X_fit, y_fit, fit_params = weighted or (X, y, params)
-            if weighted and not len(y_fit):  # there is nothing to fit the steps to
-                return np.zeros(np.shape(y))
-            features = transformed(self, X_fit, y_fit, is_scored, undos)
-            if weighted and is_scored and not features.has_seen_targets:
-                fitted = reassembled(self, features.steps, self.steps[-1][1])
-                features = transformed(fitted, X, y, is_scored, undos)  # all the rows
-                y_fit = y
-                fit_params = params
-            if features.has_seen_targets:
-                warnings.warn(
-                    "A transformer is fitted to the targets of this first batch, so "
-                    "its rows are predicted by the mean of the targets before them. To "
-                    "score every row, begin with partial_fit on other rows.",
-                    stacklevel=3,
-                )
-            final = self.steps[-1][1]
-            if not is_ours(final):
-                undos.append(checkpoint(final))
-            result = getattr(final, method)(features.X, y_fit, **fit_params)
-            if not self._is_held:
-                steps = [*features.steps, self.steps[-1]]
-                self.__dict__.update(steps=steps, _is_held=True)
-            if features.has_seen_targets:
-                return without_features(y, params.get("sample_weight"))
-            return result
+        with lock_of(self):
+            arguments = method, X, y, final_parameters(self, sample_weight, params)
+            return all_or_nothing(undos, self._transform_and_learn, *arguments, undos)
+
+    def _transform_and_learn(
+        self, method: str, X: Table, y: Table, params: Params, undos: list[Undo]
+    ) -> Table:
+        is_scored = method == "predict_then_fit"
+        X = listed(X) if params else X
+        weighted = rows_to_fit(self, X, y, params)
+        X_fit, y_fit, fit_params = weighted or (X, y, params)
+        if weighted and not len(y_fit):  # there is nothing to fit the steps to
+            return np.zeros(np.shape(y))
+        features = transformed(self, X_fit, y_fit, is_scored, undos)
+        if weighted and is_scored and not features.has_seen_targets:
+            fitted = reassembled(self, features.steps, self.steps[-1][1])
+            features = transformed(fitted, X, y, is_scored, undos)  # all the rows
+            y_fit = y
+            fit_params = params
+        if features.has_seen_targets:
+            warnings.warn(
+                "A transformer is fitted to the targets of this first batch, so "
+                "its rows are predicted by the mean of the targets before them. To "
+                "score every row, begin with partial_fit on other rows.",
+                stacklevel=5,
+            )
+        final = self.steps[-1][1]
+        if not is_ours(final):
+            undos.append(checkpoint(final))
+        result = getattr(final, method)(features.X, y_fit, **fit_params)
+        if not self._is_held:
+            steps = [*features.steps, self.steps[-1]]
+            self.__dict__.update(steps=steps, _is_held=True)
+        if features.has_seen_targets:
+            return without_features(y, params.get("sample_weight"))
+        return result
 
     @available_if(_final_has("predict_interval"))
     def predict_interval(self, X: Table, confidence: float = 0.95) -> Table:
@@ -225,7 +235,7 @@ class StreamingPipeline(Pipeline):
         ends : ndarray
             As from `DriftRegressor.predict_interval`.
         """
-        with turn_to_write(self):
+        with lock_of(self):
             check_is_fitted(self)
             front, final = flattened(self)
             for step in front:
@@ -256,7 +266,7 @@ class StreamingPipeline(Pipeline):
         >>> model.coef_table()["estimate"].round(6).to_dict()
         {'x0_b': 2.5, 'intercept': 1.5}
         """
-        with turn_to_write(self):
+        with lock_of(self):
             check_is_fitted(self)
             front, final = flattened(self)
             names = feature_names(front, final)
@@ -266,7 +276,7 @@ class StreamingPipeline(Pipeline):
             return final.coef_table(confidence).rename(index=numbered)
 
     def __copy__(self) -> "StreamingPipeline":
-        with turn_to_write(self):  # learning changes the steps in place
+        with lock_of(self):  # learning changes the steps in place
             return independent_copy(self)
 
     def get_metadata_routing(self) -> MetadataRouter:
@@ -313,8 +323,8 @@ def transformed(
     pipeline: StreamingPipeline, X: Table, y: Table, is_scored: bool, undos: list[Undo]
 ) -> Features:
     """Take a batch through all steps but the last."""
-    call = Call(y, pipeline._is_held, is_scored, undos)
-    return transform(pipeline.steps[:-1], X, call)
+    context = BatchContext(y, pipeline._is_held, is_scored, undos)
+    return transform(pipeline.steps[:-1], X, context)
 
 
 def reassembled(

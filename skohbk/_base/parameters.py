@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeGuard, get_args
 import numpy as np
 from sklearn.utils import check_random_state
 
-from ._settings import Alpha, Beta, Loss, RecoverySettings, Settings
-from ._switches import BY_SOLVER, PAPER, resolved
-from ._types import Estimator, Floats, Params, Seed, Table
+from .settings import Alpha, Beta, Loss, RecoverySettings, Settings
+from .switches import BY_SOLVER, PAPER, resolved
+from .types import Estimator, Floats, Params, Seed, Table
 
 
 def is_flag(value: object) -> bool:

@@ -7,18 +7,18 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ._choice import Lineup, answering, left_to_summary
-from ._data.checks import Schema
-from ._errors import warn_of_missing_summary
-from ._learners.base import Learner
-from ._learners.exact import Exact
-from ._learners.heavy_ball import HeavyBall
-from ._learners.huber import Huber, SummarisedHuber
-from ._learners.recovery import Recovery
-from ._learners.scaled import Scaled
-from ._model import Model
-from ._settings import MOST_EXACT_FEATURES, RecoverySettings, Settings
-from ._types import Linear, Moments, Solver
+from .._base.errors import warn_of_missing_summary
+from .._base.settings import MOST_EXACT_FEATURES, RecoverySettings, Settings
+from .._base.types import Linear, Moments, Solver
+from .._data.checks import Schema
+from .._learners.base import Learner
+from .._learners.exact import Exact
+from .._learners.heavy_ball import HeavyBall
+from .._learners.huber import Huber, SummarisedHuber
+from .._learners.recovery import Recovery
+from .._learners.scaled import Scaled
+from .choice import Lineup, answering, left_to_summary
+from .model import Model
 
 # These decide what the rows of a summary mean.
 _MUST_AGREE = (

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
-from ._data.checks import Schema
-from ._learners.exact.error_bars import ErrorBars
-from ._model import Model
-from ._parameters import require_confidence
-from ._types import Floats, Mask, Table
+from .._base.parameters import require_confidence
+from .._base.types import Floats, Mask, Table
+from .._data.checks import Schema
+from .._learners.exact.error_bars import ErrorBars
+from .model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ def error_bars_of(model: Model, purpose: str) -> list[ErrorBars]:
         for target, bars in enumerate(summariser.error_bars()):
             answer = np.append(*model.answers()[target].linear)
             distance = answer - np.append(*summariser.solution(target))
-            widened.append(bars._replace(known=bars.known + distance))
+            widened.append(bars._replace(known_offsets=bars.known_offsets + distance))
         return widened
 
 

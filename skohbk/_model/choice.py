@@ -11,17 +11,17 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._data.block import Block
-from ._errors import RangeError
-from ._learners.base import ERROR, PREDICTION, Learner, Logs
-from ._learners.exact import Exact, Summarising
-from ._learners.exact.least_squares import rounding
-from ._learners.residuals import FOLLOWING, Progress, has_stalled, sweeps_of
-from ._learners.scaled import Scaled
-from ._learners.scaled.step import variation
-from ._learners.stepper import Stepper
-from ._settings import Settings
-from ._types import Floats, Indices, Moments, Solver
+from .._base.errors import RangeError
+from .._base.settings import Settings
+from .._base.types import Floats, Indices, Moments, Solver
+from .._data.block import Block
+from .._learners.base import ERROR, PREDICTION, Learner, Logs
+from .._learners.exact import Exact, Summarising
+from .._learners.exact.least_squares import rounding
+from .._learners.residuals import FOLLOWING, Progress, has_stalled, sweeps_of
+from .._learners.scaled import Scaled
+from .._learners.scaled.step import variation
+from .._learners.stepper import Stepper
 
 _FIRST_ROWS = 16  # the fewest that say much about a mean or a spread
 _LONGEST_GAP = 4096  # rows between reviews

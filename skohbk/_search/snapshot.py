@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Estimator
+from .._base.types import Estimator
 
 Look = Callable[[], Collection[object]]
 
 
-class Watch:
+class ParameterSnapshot:
     """Remembers an estimator's parameters, at all depths."""
 
     def __init__(self, estimator: Estimator) -> None:

@@ -17,7 +17,9 @@ from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic, register_jitable
 
-from ._types import Floats
+from .types import Floats
+
+_PACKAGE = __name__.split(".")[0] + "."
 
 # Marks the arrays that a kernel writes to. It takes all others as read-only.
 Out = Annotated[Floats, "written to"]
@@ -137,7 +139,7 @@ def _ingredients(value: Any) -> Iterator[str]:
         yield repr(value.tolist())
     elif not callable(value):
         yield repr(value) if isinstance(value, int | float | tuple) else ""
-    elif getattr(value, "__module__", "").startswith(f"{__package__}."):
+    elif getattr(value, "__module__", "").startswith(_PACKAGE):
         yield _digest(sys.modules[value.__module__].__file__)
         if isinstance(value, FunctionType):
             for name in value.__globals__.keys() & value.__code__.co_names:

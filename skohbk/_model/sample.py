@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._types import Floats
+from .._base.types import Floats
 
 _ROWS = 128
 _MOST_COLUMNS = 2048

@@ -3,8 +3,8 @@
 from math import expm1, inf, log
 from typing import TypeVar
 
-from ._jit import helper
-from ._types import Floats
+from .jit import helper
+from .types import Floats
 
 Ages = TypeVar("Ages", float, Floats)
 

@@ -1,25 +1,16 @@
 """A model holds the learners and the lock, and makes each call all or nothing.
 
-Only learning changes one. `_building` makes new models out of old ones.
+Only learning changes one. `building` makes new models out of old ones.
 """
 
-import os
 from collections.abc import Callable, Collection, Iterator, Mapping
-from functools import partial
 from itertools import count
 from math import inf
-from threading import RLock
 from typing import Any, NamedTuple
-from weakref import WeakSet
 
 import numpy as np
 
-from . import _choice
-from ._choice import Lineup
-from ._data.block import Block, touched, weight_of
-from ._data.checks import Schema
-from ._data.rows import Batch, Rows, forward
-from ._errors import (
+from .._base.errors import (
     DivergenceError,
     NoSummaryError,
     RangeError,
@@ -27,13 +18,18 @@ from ._errors import (
     warn_of_correlated_rows,
     warn_of_ordered_rows,
 )
-from ._learners.base import MANY_ROWS, NO_LOGS, Learner, Logs, Undo
-from ._learners.exact import Summarising
-from ._sample import RowSample
-from ._settings import AUTO_RIDGE_FEATURES, MOST_EXACT_FEATURES, Settings
-from ._switches import Flags
-from ._types import ALL, Columns, Floats, Indices, Linear, Solver
-from ._undoing import all_or_nothing
+from .._base.settings import AUTO_RIDGE_FEATURES, MOST_EXACT_FEATURES, Settings
+from .._base.switches import Flags
+from .._base.types import ALL, Columns, Floats, Indices, Linear, Solver
+from .._base.undoing import Locked, Undo, all_or_nothing, attribute_restorer
+from .._data.block import Block, touched, weight_of
+from .._data.checks import Schema
+from .._data.rows import Batch, Rows, forward
+from .._learners.base import MANY_ROWS, NO_LOGS, Learner, Logs
+from .._learners.exact import Summarising
+from . import choice
+from .choice import Lineup
+from .sample import RowSample
 
 OnRows = Callable[[int], object]
 _ORDER_PERIOD = 16  # rows between looks at their order
@@ -47,7 +43,7 @@ class Answer(NamedTuple):
     flags: Flags | None = None  # if an earlier format said otherwise than the lineup
 
 
-class Model:
+class Model(Locked):
     """A lineup of learners for each target. All targets share one that summarises."""
 
     def __init__(
@@ -59,16 +55,15 @@ class Model:
         pinned: Mapping[int, Answer] = {},
         has_warned: bool = False,
     ) -> None:
+        super().__init__()
         self.schema = schema
         self.settings = settings
         self.rows = rows  # of positive weight, counted again in each sweep
         self.pinned = pinned  # the answers until the next row, such as what `fit` found
         self.has_warned = has_warned  # of the rows' order
-        self.lock = RLock()
         self._sample = RowSample(rows)
         self._unknowns = schema.n_features + settings.fit_intercept
         self._set_lineups(lineups)
-        _MODELS.add(self)
 
     def _set_lineups(self, lineups: list[Lineup]) -> None:
         learners = (one for lineup in lineups for one in lineup.learners.values())
@@ -83,7 +78,7 @@ class Model:
             self.takes_dense_rows = is_narrow or not summariser.takes_sparse_rows
         self._next_review = inf
         if any(len(lineup.learners) > 1 for lineup in lineups):
-            self._next_review = _choice.next_review(self.rows, self._unknowns)
+            self._next_review = choice.next_review(self.rows, self._unknowns)
         self._answers: list[Answer] | None = None
 
     def replaced(self, **changes: Any) -> "Model":
@@ -119,7 +114,7 @@ class Model:
                 (coef, intercept), solver, _ = self.pinned[target]
                 answers.append(Answer(Linear(coef[columns], intercept), solver))
                 continue
-            learner = _choice.answering(lineup, target)
+            learner = choice.answering(lineup, target)
             answers.append(Answer(learner.solution(target, columns), learner.solver))
         return answers
 
@@ -129,7 +124,7 @@ class Model:
             return [
                 self.pinned[target].solver
                 if target in self.pinned
-                else _choice.answering(lineup, target).solver
+                else choice.answering(lineup, target).solver
                 for target, lineup in enumerate(self.lineups)
             ]
 
@@ -160,7 +155,7 @@ class Model:
         if self.summariser and not self._answers:
             with self.lock:
                 is_alone = len(self.learners) == 1 or all(
-                    map(_choice.is_left_to_summary, self.lineups, count())
+                    map(choice.is_left_to_summary, self.lineups, count())
                 )
                 out = None
                 if self.summariser and is_alone and not self.pinned:
@@ -198,8 +193,7 @@ class Model:
         """
         is_dense = indices is None or self.takes_dense_rows
         columns = ALL if is_dense else touched(indices, self.schema.n_features)
-        attributes = self.__dict__
-        undos: list[Undo] = [partial(attributes.update, attributes.copy())]
+        undos = [attribute_restorer(self)]
         for learner in self.learners:
             if learner not in others:
                 undos.append(learner.checkpoint(columns, n_rows))
@@ -251,9 +245,7 @@ class Model:
                 )
             else:
                 if not self.rows:
-                    lineups = _choice.reviewed_early(
-                        self.lineups, block, self._unknowns
-                    )
+                    lineups = choice.reviewed_early(self.lineups, block, self._unknowns)
                     self._set_lineups(lineups)
                 self.step_through(block)
             done += n_rows
@@ -282,7 +274,7 @@ class Model:
     def _check_order(self) -> None:
         if not self._checks_order or self.has_warned:
             return
-        if any(map(_choice.has_harmful_order, self.lineups, count())):
+        if any(map(choice.has_harmful_order, self.lineups, count())):
             self.has_warned = True
             warn_of_ordered_rows()
 
@@ -314,7 +306,7 @@ class Model:
                     logs[learner] = learner.learn(block, predict)
                 except (DivergenceError, RangeError) as error:
                     self._drop_failed(learner, error)
-        predictions = _choice.predictions(self.lineups, logs) if predict else []
+        predictions = choice.predictions(self.lineups, logs) if predict else []
         self.pinned = {}
         self._answers = None
         self.rows += len(block.targets)
@@ -324,7 +316,7 @@ class Model:
 
     def _review(self) -> None:
         with np.errstate(all="ignore"):  # a square that overflows fails its test
-            lineups = _choice.reviewed(
+            lineups = choice.reviewed(
                 self.lineups, self.rows, self._unknowns, self.settings
             )
         self._set_lineups(lineups)
@@ -339,7 +331,7 @@ class Model:
                 raise diverging(self.settings.beta, self.settings.relaxation) from None
             lineups[target] = lineup.without(learner)
         elif learner is self.summariser:
-            lineups = _choice.without_summary(lineups, error)
+            lineups = choice.without_summary(lineups, error)
         else:
             raise error
         self._set_lineups(lineups)
@@ -354,15 +346,3 @@ def pieces(models: Collection[Model], block: Block) -> Iterator[Block]:
         yield block.cut(0, int(room))
         block = block.cut(int(room), len(block.targets))
     yield block
-
-
-_MODELS: WeakSet[Model] = WeakSet()
-
-
-def _renew_locks() -> None:
-    for model in list(_MODELS):
-        model.lock = RLock()
-
-
-if hasattr(os, "register_at_fork"):  # a child lacks the threads that hold them
-    os.register_at_fork(after_in_child=_renew_locks)

@@ -5,9 +5,9 @@ from typing import Literal, Self
 
 import numpy as np
 
-from ._errors import NoSummaryError
-from ._switches import AUTOMATIC, PAPER, Solvers
-from ._types import Floats, Indices, Solver
+from .errors import NoSummaryError
+from .switches import AUTOMATIC, PAPER, Solvers
+from .types import Floats, Indices, Solver
 
 Beta = float | Literal["adaptive"]
 Alpha = float | tuple[float, ...] | Literal["auto"]

@@ -8,10 +8,10 @@ from typing import NoReturn
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from ._copying import estimators_in, have_equal_values, independent_copy
-from ._data.values import is_instance
-from ._regressor import OHBKRegressor
-from ._types import Estimator, Floats, Table
+from .._base.copying import estimators_in, have_equal_values, independent_copy
+from .._base.types import Estimator, Floats, Table
+from .._data.values import is_instance
+from .._regressor import OHBKRegressor
 
 # A selector of one column out of two repeats its choice so often once in a thousand.
 _RESAMPLINGS = 10

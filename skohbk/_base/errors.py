@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import LinAlgWarning
 from sklearn.exceptions import NotFittedError
 
-from ._types import LARGEST_SQUARE, SMALLEST_SQUARE, Floats
+from .types import LARGEST_SQUARE, SMALLEST_SQUARE, Floats
 
 # True while a `DriftRegressor` learns. Unlike a warnings filter, it is for one thread.
 EXPECTS_ORDERED_ROWS = ContextVar("expects_ordered_rows", default=False)

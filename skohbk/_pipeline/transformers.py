@@ -10,13 +10,12 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from ._copying import changes, estimators_in, independent_copy, shallow_copy
-from ._data.checks import as_weights
-from ._data.selecting import n_rows_of, rows_of, rows_of_each
-from ._leakage import depends_on_targets, fit_transform, fit_without_targets
-from ._learners.base import Undo
-from ._types import Estimator, Params, Table
-from ._undoing import attribute_restorer
+from .._base.copying import changes, estimators_in, independent_copy, shallow_copy
+from .._base.types import Estimator, Params, Table
+from .._base.undoing import Undo, attribute_restorer
+from .._data.checks import as_weights
+from .._data.selecting import n_rows_of, rows_of, rows_of_each
+from .leakage import depends_on_targets, fit_transform, fit_without_targets
 
 Steps = list[tuple[str, Estimator]]
 
@@ -33,7 +32,7 @@ class Features(NamedTuple):
     has_seen_targets: bool  # whether X depends on the batch's own targets
 
 
-class Call(NamedTuple):
+class BatchContext(NamedTuple):
     """What all the steps are told of a call."""
 
     y: Table
@@ -61,48 +60,52 @@ def weighted_rows(
     return None
 
 
-def transform(steps: Steps, X: Table, call: Call) -> Features:
+def transform(steps: Steps, X: Table, context: BatchContext) -> Features:
     """Transform a batch, and fit copies of the steps that need it."""
-    features = _through(steps, X, call)
-    if not call.is_held and isinstance(call.y, Sized):
+    features = _through(steps, X, context)
+    if not context.is_held and isinstance(context.y, Sized):
         remarks: list[str] = []
         with suppress(Exception):  # other people's steps may raise anything
-            remarks += _poor_fits(steps, len(call.y))
+            remarks += _poor_fits(steps, len(context.y))
         for remark in remarks:
             warnings.warn(remark, stacklevel=2)
     return features
 
 
-def _through(steps: Steps, X: Table, call: Call) -> Features:
+def _through(steps: Steps, X: Table, context: BatchContext) -> Features:
     done = []
     has_seen_targets = False
     for name, step in steps:
         has_seen = False
         if isinstance(step, str | None):  # "passthrough"
             pass
-        elif not call.is_held and isinstance(step, Pipeline):  # it may be partly fitted
-            inner_steps, X, has_seen = _through(step.steps, X, call)
+        elif not context.is_held and isinstance(
+            step, Pipeline
+        ):  # it may be partly fitted
+            inner_steps, X, has_seen = _through(step.steps, X, context)
             step = shallow_copy(step, steps=inner_steps)
-        elif call.is_held or _is_fitted(step):
+        elif context.is_held or _is_fitted(step):
             X = step.transform(X)
         else:
-            fitted, X, has_seen = _fit_copy(step, X, call)
-            step = _step_to_keep(step, fitted, call.undos)
+            fitted, X, has_seen = _fit_copy(step, X, context)
+            step = _step_to_keep(step, fitted, context.undos)
         done.append((name, step))
         has_seen_targets |= has_seen
     return Features(done, X, has_seen_targets)
 
 
-def _fit_copy(step: Estimator, X: Table, call: Call) -> tuple[Estimator, Table, bool]:
+def _fit_copy(
+    step: Estimator, X: Table, context: BatchContext
+) -> tuple[Estimator, Table, bool]:
     """Return a fitted copy, its output, and whether that is known to depend on y."""
     has_seen_targets = False
-    if call.is_scored:
+    if context.is_scored:
         X = list(X) if isinstance(X, Iterator) else X  # it may be needed again
         if found := fit_without_targets(step, X):
             return *found, False
-        has_seen_targets = depends_on_targets(step, X, call.y)
+        has_seen_targets = depends_on_targets(step, X, context.y)
     fitted = independent_copy(step)
-    return fitted, fit_transform(fitted, X, call.y), has_seen_targets
+    return fitted, fit_transform(fitted, X, context.y), has_seen_targets
 
 
 def _step_to_keep(step: Estimator, fitted: Estimator, undos: list[Undo]) -> Estimator:

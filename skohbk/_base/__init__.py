@@ -1,0 +1,1 @@
+"""What everything stands on. Nothing here imports from the rest of the package."""

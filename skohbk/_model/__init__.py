@@ -1,0 +1,1 @@
+"""A model: its learners, how it is built, which solver answers, and its error bars."""

@@ -78,7 +78,13 @@ def link_to_readme(app: Any, page: str, source: list[str]) -> None:
     source[0] = source[0].replace("](../README.md", "](index.myst")
 
 
+def keep_text(app: Any, env: Any, node: Any, text: Any) -> Any:
+    """Show an inherited docstring's link into scikit-learn's own guide as its text."""
+    return text if node["reftype"] in ("ref", "term") else None
+
+
 def setup(app: Any) -> None:
-    """Register the two steps above with Sphinx."""
+    """Register the three steps above with Sphinx."""
     app.connect("builder-inited", write_reference)
     app.connect("source-read", link_to_readme)
+    app.connect("missing-reference", keep_text)

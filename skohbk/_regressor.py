@@ -128,7 +128,7 @@ class OHBKRegressor(StreamingLinearModel):
         Rows of positive weight learned so far, counted again in each sweep.
     n_features_in_ : int
         Number of features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if ``X`` had string column names.
 
     See Also

@@ -289,3 +289,12 @@ def test_sparse_levels_with_equal_weights_are_found_dependent():
     X = csr_array((np.ones(levels.size), (np.arange(levels.size), levels)))
     model = OHBKRegressor(solver="exact").partial_fit(X, rng.normal(size=200_000), 0.1)
     assert np.isinf(model.coef_std_).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_fewer_noisy_rows_than_correlated_columns(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(350, 20)) @ rng.normal(size=(20, 400))
+    X += rng.normal(size=X.shape)
+    y = X[:, :40].sum(axis=1) + 3 * rng.normal(size=350)
+    assert OHBKRegressor().partial_fit(X, y).solver_ == "ridge"

@@ -267,7 +267,7 @@ def bad_batches():
     yield "lacks the columns .'area'", X.drop(columns="area"), y
     yield "unknown columns .'rooms'", X.assign(rooms=1), y
     yield "infinity in row 3", X, y.mask(y.index == 403, np.inf)
-    yield "'price' is among the features", X.assign(price=y), y
+    yield "among the features, as the column 'price'", X.assign(price=y), y
     yield "holds 'dear'", X, y.astype(object).mask(y.index == 403, "dear")
     yield "inconsistent numbers", X, y[1:]
     yield "more than one column", pd.concat([X, X["age"]], axis=1), y
@@ -323,6 +323,13 @@ def test_any_estimator_serves(estimator):
     assert np.nanstd((np.concatenate(found) - y)[1500:]) < 0.4 * y.std()
     assert model.score(X, y) == pytest.approx(model.score(X[y.notna()], y.dropna()))
     assert model.score(X[1500:], y[1500:]) > 0.85
+
+
+def test_target_may_have_inherited_a_columns_name():
+    X = pd.DataFrame({"load": gaussian(100, 1)[1]})
+    assert TableRegressor().fit(X, 2 * X["load"]).score(X, 2 * X["load"]) > 0.99
+    with pytest.raises(ValueError, match="among the features"):
+        TableRegressor().fit(X[:3].astype(str), X["load"][:3])
 
 
 def test_weights_several_targets_and_arrays():

@@ -70,7 +70,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
         Rows of positive weight learned so far.
     n_features_in_ : int
         Number of features.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if ``X`` had string column names.
 
     See Also

@@ -35,6 +35,7 @@ _MEAN_ROWS = 4.0  # in which it finds all but 1/e of the targets' squared mean
 _ERROR_NATS = 0.08  # the same for its absolute errors, where no summary knows the loss
 _FULL = 1 / 4  # of the columns in use: sparser rows cannot point much the same way
 _MOST_COHERENCE = 0.9
+_MOST_CORRELATION = 3.0  # times that of independent columns
 _LEAST_RATE = 0.02  # at which it learns a column, where 1 is that of standardised ones
 
 
@@ -259,7 +260,12 @@ def _beside_summary(
     if not ball:
         return lineup
     if fits_all and exact.is_wide and lineup.scaled:  # as if there were no summary
-        return _beside_scaled(lineup, rows, unknowns, settings)
+        lineup = _beside_scaled(lineup, rows, unknowns, settings)
+        # On correlated columns the step's errors fall at first even if there is noise.
+        if lineup.trusts_ball and not exact.unpenalised():
+            are_correlated = exact.summary.correlation_over_chance() > _MOST_CORRELATION
+            return lineup._replace(trusts_ball=not are_correlated)
+        return lineup
     if fits_all:
         is_converging = has_falling_loss(ball, exact, rows / unknowns)
     else:

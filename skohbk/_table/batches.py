@@ -1,7 +1,8 @@
 """Check a raw batch, and take it apart into columns, targets and weights."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,10 +13,9 @@ from .._data.checks import as_rows, as_weights, labels_of, require_targets
 from .._data.frames import column_names, is_frame
 from .._data.labels import as_built_in, as_series
 from .._data.targets import with_gaps
-from .._data.values import is_instance
-from .cells import Cells
+from .._data.values import REAL_KINDS, is_instance
 
-_TELLING_ROWS = 20  # on so many, a column does not equal the target by chance
+_TELLING_VALUES = 10  # with so many, a column does not equal a target by chance
 
 
 class RawRows(NamedTuple):
@@ -109,27 +109,27 @@ class Targets(NamedTuple):
         )
 
 
-def require_other_name(y: Table, rows: RawRows) -> None:
-    """Refuse features among which a target's name is."""
-    for name in [*(labels_of(y) or []), getattr(y, "name", None)]:
-        if isinstance(name, str) and name in rows.columns:
-            raise ValueError(
-                f"The target {name!r} is among the features. Drop that column from X, "
-                "or rename y if it holds other values, such as later ones."
-            )
+def require_no_target(
+    rows: RawRows, names: Iterable[Hashable], y: Table, targets: Targets
+) -> None:
+    """Refuse the named columns if one holds a target.
 
-
-def require_other_values(name: Hashable, cells: Cells, targets: Targets) -> None:
-    """Refuse a column that has the values of a target."""
-    if cells.values is None or targets.is_counted.sum() < _TELLING_ROWS:
-        return
-    values = cells.values[targets.is_counted]
-    for target in np.atleast_2d(targets.values[targets.is_counted].T):
-        if (
-            np.array_equal(values, target)
-            and np.unique(target).size >= _TELLING_ROWS / 2
-        ):
-            raise ValueError(
-                f"The target is among the features, as the column {name!r}. Drop that "
-                "column from X."
-            )
+    A name alone does not tell, since pandas keeps it through arithmetic and shifts.
+    """
+    target_names = {*(targets.names or []), getattr(y, "name", None)}
+    all_values = np.atleast_2d(targets.values.T)
+    is_varied = [np.unique(one).size >= _TELLING_VALUES for one in all_values]
+    for name in names:
+        column = rows.columns[name]
+        for values, is_telling in zip(all_values, is_varied, strict=True):
+            if name in target_names or (is_telling and column.dtype.kind in REAL_KINDS):
+                is_target = False
+                with suppress(ValueError):  # it may hold no numbers
+                    is_target = np.array_equal(
+                        with_gaps(column), values, equal_nan=True
+                    )
+                if is_target:
+                    raise ValueError(
+                        f"The target is among the features, as the column {name!r}. "
+                        "Drop that column from X."
+                    )

@@ -24,7 +24,7 @@ from .._model.inference import listing, parameter_names
 from .._regressor import OHBKRegressor
 from .._wrapper import Wrapper
 from . import spelling
-from .batches import RawRows, Targets, require_other_name, require_other_values
+from .batches import RawRows, Targets, require_no_target
 from .cells import VALUE, Cells
 from .encoding import Column, Encoding
 
@@ -68,7 +68,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         Rows learned so far.
     n_features_in_ : int
         Number of input columns.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_columns,)
         Their names, if they are all strings.
 
     Notes
@@ -169,9 +169,14 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         self._check_parameters()
         rows = RawRows.of(X)
         targets = Targets.of(y, weights, rows.n_rows)
-        require_other_name(y, rows)
         with lock_of(self):
             if targets.is_counted.any():
+                known = (
+                    self._encoding.columns if self._encoding and method != "fit" else []
+                )
+                new = rows.columns.keys() - {column.name for column in known}
+                if new and not rows.is_array:
+                    require_no_target(rows, new, y, targets)
                 undos = [attribute_restorer(self)]
                 return all_or_nothing(undos, self._learn, method, rows, targets, undos)
             if method == "fit":
@@ -206,7 +211,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         all_cells = encoding.learn(
             self._in_order(rows), targets.is_counted, self._room()
         )
-        self._inspect(all_cells, targets if is_first and not rows.is_array else None)
+        self._warn_of_spellings(all_cells)
         if not is_first and encoding.width > old.width:
             undos.append(attribute_restorer(self.estimator_))
             self.estimator_.add_features(encoding.width - old.width)
@@ -258,14 +263,11 @@ class TableRegressor(MultiOutputMixin, Wrapper):
             return min(self.max_columns, MOST_EXACT_FEATURES)
         return self.max_columns
 
-    def _inspect(self, all_cells: list[Cells], first_targets: Targets | None) -> None:
-        """Refuse a target among the first features, and warn of odd spellings."""
+    def _warn_of_spellings(self, all_cells: list[Cells]) -> None:
         start = 0
         for column in self._fitted().columns:
             cells = all_cells[start]
             start += len(column.terms)
-            if first_targets:
-                require_other_values(column.name, cells, first_targets)
             for kind, words in spelling.remarks(column, cells):
                 if kind not in column.remarks:
                     column.remarks += (kind,)
@@ -377,7 +379,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
 
         Parameters
         ----------
-        input_features : array-like of shape (n_features_in_,), optional
+        input_features : array-like of shape (n_columns,), optional
             Names for the input columns, in place of their own.
 
         Returns
@@ -404,7 +406,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         ----------
         confidence : float in (0, 1), default=0.95
             The level of the intervals.
-        feature_names : array-like of shape (n_features_in_,), optional
+        feature_names : array-like of shape (n_columns,), optional
             Names for the input columns, in place of their own.
 
         Returns

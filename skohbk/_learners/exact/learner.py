@@ -115,7 +115,8 @@ class Exact(Summarising):
         width, n = self._summary.products.shape
         most_rows = max(_LEAST_ROWS, _BUFFER_ENTRIES // width)
         self._most_rows = int(min(most_rows, _MOST_HALFLIVES * self.halflife))
-        self._most_pending = _FEW_ROWS if n <= _FEW_FEATURES else MANY_ROWS - 1
+        most_pending = _FEW_ROWS if n <= _FEW_FEATURES else MANY_ROWS - 1
+        self._most_pending = min(most_pending, self._most_rows)
 
     def choose_penalty(self) -> None:
         """Have the ridge solver choose its penalty from all the rows so far."""
@@ -242,31 +243,44 @@ class Exact(Summarising):
                 is_kept = self._steady_rows(block) == n_rows
             if not (is_kept and self._forecast.learn(block, _NO_LOGS) == n_rows):
                 self._forecast = None
-        self._add_and_renew(block)
+        self._add(block)
         return {}
 
-    def _add_and_renew(self, block: Block) -> None:
+    def _add(self, block: Block) -> None:
         """Add rows, and keep the summary at the last renewal of a ridge's penalty."""
+        self._solution = self._unpenalised = self._residual_norms = None
         n_rows = len(block.targets)
         due = last_renewal(self.n_rows + n_rows) - self.n_rows if self._is_ridge else 0
-        if due <= 0:
-            self._add(block)
-            return
-        self._add(block.cut(0, due))
-        self.choose_penalty()
-        if due < n_rows:
+        if 0 < due < n_rows:
+            self._add(block.cut(0, due))
             self._add(block.cut(due, n_rows))
-
-    def _add(self, block: Block) -> None:
-        self._solution = None
-        self._unpenalised = None
-        self._residual_norms = None
-        if block.indptr is None and len(block.targets) <= self._most_rows:
-            self._add_dense(block)
             return
+        if block.indptr is None and n_rows <= self._most_pending:
+            summary = self.summary if self._pending else self._summary
+            self._summary, update = summary.begin_adding(block, self.halflife)
+            self._pending = [update]
+        elif block.indptr is None:
+            self._add_dense(block)
+        else:
+            self._add_sparse(block)
+        if due == n_rows:
+            self.choose_penalty()
+
+    def _add_dense(self, block: Block) -> None:
+        summary = self.summary
+        if self._is_shared:
+            summary = self._summary = summary.copy()
+            self._is_shared = False
+        if len(block.targets) <= self._most_rows:
+            summary.add(block, self.halflife)
+            return
+        for part in block.parts(self._most_rows):
+            summary.add(part, self.halflife)
+
+    def _add_sparse(self, block: Block) -> None:
         n = self._summary.n_features
-        most_sparse = int(min(sparse.MOST_ROWS, _MOST_HALFLIVES * self.halflife))
-        for part in [block] if block.indptr is None else block.parts(most_sparse):
+        most_rows = int(min(sparse.MOST_ROWS, _MOST_HALFLIVES * self.halflife))
+        for part in block.parts(most_rows):
             if sparse.is_worth_it(part, n):
                 with np.errstate(all="ignore"):  # pooling checks the result
                     later = sparse.summary_of(part, n, self.halflife)
@@ -274,18 +288,7 @@ class Exact(Summarising):
                 self.__dict__.update(_summary=pooled, _is_shared=False)
             else:
                 for piece in part.parts(self._most_rows):
-                    self._add_dense(piece.as_dense(n))
-
-    def _add_dense(self, block: Block) -> None:
-        summary = self.summary
-        if len(block.targets) <= self._most_pending:
-            self._summary, update = summary.begin_adding(block, self.halflife)
-            self._pending = [update]
-            return
-        if self._is_shared:
-            self._summary = summary.copy()
-            self._is_shared = False
-        self._summary.add(block, self.halflife)
+                    self._add(piece.as_dense(n))
 
     def _steady_rows(self, block: Block) -> int:
         """Return how many of these dense rows leave the penalty as it is."""
@@ -304,7 +307,7 @@ class Exact(Summarising):
         size = self._log(block, logs)
         if size > steady:
             self._forecast = None
-        self._add_and_renew(block if size == len(block.targets) else block.cut(0, size))
+        self._add(block if size == len(block.targets) else block.cut(0, size))
         return size
 
     def _log(self, block: Block, logs: Floats) -> int:

@@ -35,6 +35,7 @@ _SQUARES_FLOOR = 1e-270
 _LARGEST_ROOT = 1e150  # of a sum of squares
 _LOOPED_PRODUCTS = 1 << 17  # for fewer multiplications, a loop is quicker than BLAS
 _LOOPED_ROWS = 8  # likewise, for an update that has waited
+_SAMPLED_FEATURES = 32  # whose correlations stand for those of all
 # Room for a block. In Dask's workers, allocating it anew would double the time.
 _SCRATCH = threading.local()
 
@@ -129,7 +130,7 @@ class Summary(NamedTuple):
         moments = moments.copy()
         update = np.empty((len(X), len(products) + 1))
         _add_to_moments(X, Y, weights, halflife, totals, moments, update)
-        return Summary._make((totals, moments, products)), update
+        return tuple.__new__(Summary, (totals, moments, products)), update  # quicker
 
     def followed_by(
         self, later: "Summary", halflife: float, reuses_later: bool = False
@@ -164,6 +165,19 @@ class Summary(NamedTuple):
         """Return the targets' means and variances."""
         n = self.n_features
         return self.moments[MEAN, n:], self.moments[SQUARES, n:] / (self.weight or 1.0)
+
+    def correlation_over_chance(self) -> float:
+        """Estimate the sum of the features' squared correlations, over that of noise."""
+        used = np.flatnonzero(self.squares[: self.n_features])
+        every = used.size // _SAMPLED_FEATURES + 1
+        some = used[every // 2 :: every]
+        roots = np.sqrt(self.squares)
+        correlations = (
+            self.products[np.ix_(some, used)] / roots[used] / roots[some, None]
+        )
+        above = correlations[some[:, None] < used]
+        by_chance = used.size * (1 + used.size / self.rows)
+        return float(used.size + 2 * every * (above @ above)) / (by_chance or 1.0)
 
     def lengths(self, is_centred: bool) -> Floats:
         """Return the weighted norm of each feature, and then of each target."""
@@ -200,9 +214,13 @@ def _add_looped(
     # rely on that, takes a quarter longer on a few features.
     for k in range(len(products)):
         _blend(products[k], update[0, _KEPT], update[0, k], update[0])
-    for i in range(1, len(X)):
+    first = 1 + (len(X) - 1) % 4
+    for i in range(1, first):
         for k in range(len(products)):
             _blend(products[k], 1.0, update[i, k], update[i])
+    for i in range(first, len(X), 4):  # four rows a sweep take half as long
+        for k in range(len(products)):
+            _add_four(products[k], k, update[i : i + 4])
 
 
 @kernel
@@ -241,15 +259,21 @@ def apply_pending(products: Floats, pending: list[Floats]) -> None:
 def _apply_looped(products: Out, update: Out) -> None:
     """Change the products in one sweep, which cannot fail, and empty the update."""
     for k in range(len(products)):
-        start = k - k % 16 if k < products.shape[1] else 0  # whole vectors are quicker
         for i in range(len(update)):
-            _blend(
-                products[k, start:], update[i, _KEPT], update[i, k], update[i, start:]
-            )
+            _blend(products[k], update[i, _KEPT], update[i, k], update[i])
     for i in range(len(update)):  # so that it does no harm to apply it again
         for k in range(len(products)):
             update[i, k] = 0.0
         update[i, _KEPT] = 1.0
+
+
+@helper
+def _add_four(total: Floats, k: int, rows: Floats) -> None:
+    a, b, c, d = rows[0, k], rows[1, k], rows[2, k], rows[3, k]
+    for j in range(total.size):
+        total[j] = (
+            total[j] + a * rows[0, j] + b * rows[1, j] + c * rows[2, j] + d * rows[3, j]
+        )
 
 
 @helper

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,8 @@ def _heading(text: str, line: str) -> str:
 
 
 def _page(module: str, name: str, value: Any) -> str:
-    page = _heading(name, "=") + f".. currentmodule:: {module}\n\n"
+    page = _heading(f"{module}.{name}".removeprefix("skohbk."), "=")
+    page += f".. currentmodule:: {module}\n\n"
     if not inspect.isclass(value):
         return page + f".. autofunction:: {name}\n"
     methods = "".join(f"   .. automethod:: {method}\n" for method in _methods(value))
@@ -78,13 +80,20 @@ def link_to_readme(app: Any, page: str, source: list[str]) -> None:
     source[0] = source[0].replace("](../README.md", "](index.myst")
 
 
+def keep_descriptions(app: Any, *arguments: Any) -> None:
+    """Escape attributes' names, or numpydoc shows a property's summary line instead."""
+    lines = arguments[-1]
+    lines[:] = [re.sub(r"^(\w+)_ :", r"\1\\_ :", line) for line in lines]
+
+
 def keep_text(app: Any, env: Any, node: Any, text: Any) -> Any:
     """Show an inherited docstring's link into scikit-learn's own guide as its text."""
     return text if node["reftype"] in ("ref", "term") else None
 
 
 def setup(app: Any) -> None:
-    """Register the three steps above with Sphinx."""
+    """Register the steps above with Sphinx."""
     app.connect("builder-inited", write_reference)
     app.connect("source-read", link_to_readme)
+    app.connect("autodoc-process-docstring", keep_descriptions, priority=100)
     app.connect("missing-reference", keep_text)

@@ -341,3 +341,13 @@ def test_table_warns_where_clustered_errors_mislead():
     errors = RobustErrors(OHBKRegressor().fit(X, y)).fit(X, y, groups=firm)
     with pytest.warns(UserWarning, match=r"errors of \['x1', 'x2'"):
         errors.coef_table()
+
+
+@each_kind
+def test_reading_saved_in_format_6_goes_on(kind):
+    X, y = panel()
+    _, groups = KINDS[kind]
+    errors = pickle.loads((FOLDER / "robust_errors_6.pickle").read_bytes())[kind]
+    errors.partial_fit(X[9:], y[9:], groups=None if groups is None else groups[9:])
+    truth = by_statsmodels(kind, with_ones(X), y)
+    assert_allclose(errors.coef_table()["std_error"], truth.bse)

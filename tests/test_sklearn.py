@@ -13,7 +13,9 @@ from skohbk import (
 
 def expected_failures(estimator):
     """Those of the check that a weight counts as so many copies of its row."""
+    kinds = ["dense", "sparse"]
     if isinstance(estimator, TableRegressor):
+        kinds = ["dense"]
         estimator = estimator.estimator or OHBKRegressor(solver="ridge")
     if isinstance(estimator, MomentumSearchCV):
         return {}
@@ -25,10 +27,7 @@ def expected_failures(estimator):
         reason = "with fewer rows than features, the sweeps end at tol"
     else:
         return {}
-    return {
-        f"check_sample_weight_equivalence_on_{kind}_data": reason
-        for kind in ("dense", "sparse")
-    }
+    return {f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in kinds}
 
 
 @parametrize_with_checks(

@@ -140,8 +140,9 @@ def readers(text):
     yield pandas(dtype=str)
     yield pandas(dtype=str, keep_default_na=False).map(lambda cell: f" {cell} ")
     yield pandas(dtype=object).iloc[:, ::-1]
-    yield pandas(parse_dates=["day"], dtype_backend="numpy_nullable")
-    yield pandas(parse_dates=["day"], dtype_backend="pyarrow")
+    for backend in ("numpy_nullable", "pyarrow"):
+        yield pandas(dtype_backend=backend)
+        yield pandas(parse_dates=["day"]).convert_dtypes(dtype_backend=backend)
     zoned = pd.to_datetime(pandas()["day"], utc=True).dt.tz_convert("Asia/Tokyo")
     yield pandas().assign(day=zoned)
     for parses in (False, True):

@@ -47,7 +47,7 @@ class Spectrum(NamedTuple):
     @classmethod
     def by_eigenvalues(cls, X: Floats, Y: Floats) -> Self:
         """Do the same three times as fast, for columns of similar scale."""
-        values, directions = scipy.linalg.eigh(X @ X.T, driver="evd")
+        values, directions = np.linalg.eigh(X @ X.T)
         real = np.flatnonzero(values > 1e-14 * values[-1])[::-1]
         return cls._along(directions[:, real], values[real], Y)
 

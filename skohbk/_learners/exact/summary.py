@@ -167,7 +167,7 @@ class Summary(NamedTuple):
         return self.moments[MEAN, n:], self.moments[SQUARES, n:] / (self.weight or 1.0)
 
     def correlation_over_chance(self) -> float:
-        """Estimate the sum of the features' squared correlations, over that of noise."""
+        """Estimate the sum of the squared correlations, over that for mere noise."""
         used = np.flatnonzero(self.squares[: self.n_features])
         every = used.size // _SAMPLED_FEATURES + 1
         some = used[every // 2 :: every]

@@ -103,8 +103,7 @@ def is_left_to_summary(lineup: Lineup, target: int) -> bool:
 
 
 def _is_decided_by_errors(lineup: Lineup) -> bool:
-    summariser = lineup.summariser
-    if len(lineup.learners) == 1 or not summariser:
+    if len(lineup.learners) == 1 or not (summariser := lineup.summariser):
         return False
     # A wide summary is too slow to solve for each answer, so the reviews decide.
     return not (summariser.is_wide and _trusted(lineup).uses_beta)
@@ -112,7 +111,9 @@ def _is_decided_by_errors(lineup: Lineup) -> bool:
 
 def _trusted(lineup: Lineup) -> Learner:
     """Return the learner that the last review chose."""
-    return (lineup.trusts_ball and lineup.ball) or lineup.last
+    learners = [*lineup.learners.values()]
+    is_ball = lineup.trusts_ball and learners[0].uses_beta
+    return learners[0] if is_ball else learners[-1]
 
 
 def predictions(lineups: list[Lineup], logs: dict[Learner, Logs]) -> list[Floats]:

@@ -90,9 +90,7 @@ class StreamingPipeline(Pipeline):
     array([3., 1.])
     """
 
-    __module__ = (
-        "skohbk._pipeline"  # which saved models and lists of trusted types name
-    )
+    __module__ = "skohbk._pipeline"  # as saved models and trusted types name it
 
     steps: Steps
     _is_held = False  # set once fitted, since not every transformer can tell that it is

@@ -238,7 +238,7 @@ class Exact(Summarising):
         self._unread += n_rows
         if self._forecast:
             is_kept = self._unread <= _FEW_ROWS
-            if is_kept:
+            if is_kept and (self._choice or block.indptr is not None):
                 block = block.as_dense(self._summary.n_features)
                 is_kept = self._steady_rows(block) == n_rows
             if not (is_kept and self._forecast.learn(block, _NO_LOGS) == n_rows):
@@ -300,14 +300,15 @@ class Exact(Summarising):
         """Learn the first rows, each logged from all before it; return how many."""
         if len(block.targets) > self._most_rows:
             block = block.cut(0, self._most_rows)
-        block = block.as_dense(self._summary.n_features)
-        steady = self._steady_rows(block)
-        if steady < len(block.targets):  # the next row still gets the old penalty
-            block = block.cut(0, steady + 1)
-        size = self._log(block, logs)
+        if block.indptr is not None:
+            block = block.as_dense(self._summary.n_features)
+        n_rows = len(block.targets)
+        steady = self._steady_rows(block) if self._choice else n_rows
+        # The row that changes the penalty is still predicted with the old one.
+        size = self._log(block if steady == n_rows else block.cut(0, steady + 1), logs)
         if size > steady:
             self._forecast = None
-        self._add(block if size == len(block.targets) else block.cut(0, size))
+        self._add(block if size == n_rows else block.cut(0, size))
         return size
 
     def _log(self, block: Block, logs: Floats) -> int:

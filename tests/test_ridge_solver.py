@@ -1,5 +1,6 @@
 """The solver "ridge", and what "auto" does from 257 to 1,024 features."""
 
+import copy
 import pickle
 import warnings
 
@@ -160,6 +161,29 @@ def test_refused_batch_changes_nothing(n_rows):
     with pytest.raises(ValueError, match="NaN"):
         model.partial_fit(X[:n_rows], np.append(y[1:n_rows], np.nan))
     assert snapshot(model) == snapshot(twin)
+
+
+@pytest.mark.parametrize("halflife", [None, 500])
+def test_small_wide_batches_between_refusals_and_copies(halflife):
+    X, y, _ = gaussian(700, 260, noise=1.0)
+    model = OHBKRegressor(solver="exact", halflife=halflife)
+    model.partial_fit(X[:400], y[:400])
+    rng = np.random.default_rng(0)
+    copies = {}
+    end = 400
+    for size in rng.choice([1, 1, 1, 1, 2, 3, 9], 100):
+        rows = slice(end, end + size)
+        if rng.random() < 0.3:
+            with pytest.raises(ValueError, match="NaN"):
+                model.partial_fit(X[rows], np.append(y[rows][1:], np.nan))
+        if rng.random() < 0.1:
+            copies[end] = copy.copy(model)
+        model.partial_fit(X[rows], y[rows])
+        end += size
+    for n, one in (copies | {end: model}).items():
+        weights = 0.5 ** (np.arange(n)[::-1] / (halflife or np.inf))
+        expected = least_squares(X[:n], y[:n], weights)
+        assert relative_error(parameters_of(one), expected) < 1e-9
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from .forecast import Forecast, Forecasts
 from .least_squares import Solution, jitter_of, rounding, solve, solve_each
 from .penalty import Penalties, on_raw_columns
 from .ridge import Choice, last_renewal, varies
-from .summary import LOWEST, Summary, apply_pending
+from .summary import LOOPED_ROWS, LOWEST, Summary, apply_pending
 
 _BUFFER_ENTRIES = 1 << 17  # added at a time: they stay in the processor's cache
 _LEAST_ROWS = 1024  # with fewer, NumPy spends too long on the second triangle
@@ -78,7 +78,8 @@ class Exact(Summarising):
 
     A small batch is not worth a copy of X'X. Its rows are checked and taken into the
     moments, and their update of X'X stays pending until the next `checkpoint`, when
-    they can no longer be undone.
+    they can no longer be undone. If X'X is large, the updates of a few calls wait for
+    one sweep over it.
 
     As the solver "ridge", it has a `Choice` of penalties.
     """
@@ -117,6 +118,7 @@ class Exact(Summarising):
         self._most_rows = int(min(most_rows, _MOST_HALFLIVES * self.halflife))
         most_pending = _FEW_ROWS if n <= _FEW_FEATURES else MANY_ROWS - 1
         self._most_pending = min(most_pending, self._most_rows)
+        self._most_waiting = LOOPED_ROWS if n > AUTO_EXACT_FEATURES else 0
 
     def choose_penalty(self) -> None:
         """Have the ridge solver choose its penalty from all the rows so far."""
@@ -256,8 +258,11 @@ class Exact(Summarising):
             self._add(block.cut(due, n_rows))
             return
         if block.indptr is None and n_rows <= self._most_pending:
-            summary = self.summary if self._pending else self._summary
+            is_due = self._pending and not self._may_wait_for(n_rows)
+            summary = self.summary if is_due else self._summary
             self._summary, update = summary.begin_adding(block, self.halflife)
+            if self._pending:
+                update = np.concatenate([*self._pending, update])
             self._pending = [update]
         elif block.indptr is None:
             self._add_dense(block)
@@ -265,6 +270,10 @@ class Exact(Summarising):
             self._add_sparse(block)
         if due == n_rows:
             self.choose_penalty()
+
+    def _may_wait_for(self, n_rows: int) -> bool:
+        """Tell whether so many more rows may join the pending update."""
+        return len(self._pending[0]) + n_rows <= self._most_waiting
 
     def _add_dense(self, block: Block) -> None:
         summary = self.summary
@@ -379,7 +388,7 @@ class Exact(Summarising):
 
     def checkpoint(self, columns: Columns, n_rows: int) -> Undo:
         """Return how to undo learning."""
-        if self._pending:
+        if self._pending and not self._may_wait_for(n_rows):
             if self._is_shared:
                 self._summary = self.summary  # which is a copy
             else:

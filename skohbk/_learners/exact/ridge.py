@@ -6,6 +6,7 @@ the summary of that moment. So it does not depend on where batches end or on whe
 model is read, and it is constant in between, which a `Forecast` needs.
 """
 
+from bisect import bisect_right
 from math import sqrt
 from typing import NamedTuple
 
@@ -21,21 +22,29 @@ from .square_root import equivalent_rows
 from .summary import HIGHEST, LOWEST, MEAN, Summary
 
 _EVERY_ROW_UNTIL = 16
+_MOST_ROWS = 2**64
 _NEXT_TO_NOTHING = 1e-6  # a scale, relative to a column's value, that leaves it free
 
 
+def _renewals() -> list[int]:
+    """Return the row counts of the choices: all at first, then a quarter apart."""
+    counts = list(range(_EVERY_ROW_UNTIL + 1))
+    while counts[-1] < _MOST_ROWS:
+        counts.append(counts[-1] + counts[-1] // 4)
+    return counts
+
+
+_RENEWALS = _renewals()
+
+
 def last_renewal(rows: int) -> int:
-    """Return the row count of the latest choice. Each is a quarter above the last."""
-    due = _EVERY_ROW_UNTIL
-    while due + due // 4 <= rows:
-        due += due // 4
-    return min(due, rows)
+    """Return the row count of the latest choice."""
+    return _RENEWALS[bisect_right(_RENEWALS, rows) - 1]
 
 
 def next_renewal(rows: int) -> int:
     """Return the row count of the next choice."""
-    due = last_renewal(rows)
-    return due + due // 4 if rows >= _EVERY_ROW_UNTIL else rows + 1
+    return _RENEWALS[bisect_right(_RENEWALS, rows)]
 
 
 def varies(lowest: Floats, highest: Floats, jitter: float) -> Mask:
@@ -116,7 +125,7 @@ class Choice:
 
     def _late_columns(self, n_features: int) -> Indices:
         scales = self._chosen().scales
-        late = np.flatnonzero(scales == 0)
+        [late] = (scales == 0).nonzero()
         if n_features > scales.size:  # some have been added since
             return np.append(late, np.arange(scales.size, n_features))
         return late

@@ -34,7 +34,7 @@ _KEPT = -1
 _SQUARES_FLOOR = 1e-270
 _LARGEST_ROOT = 1e150  # of a sum of squares
 _LOOPED_PRODUCTS = 1 << 17  # for fewer multiplications, a loop is quicker than BLAS
-_LOOPED_ROWS = 8  # likewise, for an update that has waited
+LOOPED_ROWS = 8  # likewise, for an update that has waited
 _SAMPLED_FEATURES = 32  # whose correlations stand for those of all
 # Room for a block. In Dask's workers, allocating it anew would double the time.
 _SCRATCH = threading.local()
@@ -237,7 +237,7 @@ def add_outer_product(
 def apply_pending(products: Floats, pending: list[Floats]) -> None:
     """Apply the one update in a list, and empty the list: both, or neither."""
     [update] = pending
-    if len(update) <= _LOOPED_ROWS:
+    if len(update) <= LOOPED_ROWS:
         _apply_looped(products, update)
         pending.clear()
         return
@@ -258,9 +258,12 @@ def apply_pending(products: Floats, pending: list[Floats]) -> None:
 @partial(kernel, nogil=False)
 def _apply_looped(products: Out, update: Out) -> None:
     """Change the products in one sweep, which cannot fail, and empty the update."""
+    n = products.shape[1]
     for k in range(len(products)):
+        first = k if k < n else 0  # of the upper triangle
         for i in range(len(update)):
-            _blend(products[k], update[i, _KEPT], update[i, k], update[i])
+            gaps = update[i, first:]
+            _blend(products[k, first:], update[i, _KEPT], update[i, k], gaps)
     for i in range(len(update)):  # so that it does no harm to apply it again
         for k in range(len(products)):
             update[i, k] = 0.0

@@ -15,6 +15,7 @@ from .support import raw_table, sparse, uniform
 
 CASES = {
     "summary": (OHBKRegressor(), *raw_table(1500)),
+    "wide summary": (OHBKRegressor(solver="exact"), *uniform(320, 260, noise=1.0)[:2]),
     "steps": (OHBKRegressor(exact=False), *raw_table(1500)),
     "sparse": (OHBKRegressor(solver="scaled"), *sparse(600, 10_000, 30, noise=1.0)[:2]),
     "huber": (OHBKRegressor(loss="huber"), *raw_table(320, 2)),
@@ -122,3 +123,14 @@ def test_interrupt_at_any_line_leaves_the_model_before_or_after(name, size):
         if not was_interrupted:
             break
     assert at > 10
+
+
+def test_interrupted_drift_regressor_silences_no_other_model():
+    estimator, X, y = CASES["drift"]
+    model = clone(estimator).partial_fit(X, y)
+    at = 0
+    while interrupted(lambda: model.partial_fit(X[:1], y[:1]), at):
+        at += 1
+    walk = np.random.default_rng(0).normal(size=(200, 1100)).cumsum(axis=0)
+    with pytest.warns(UserWarning, match="much like the last"):
+        OHBKRegressor().partial_fit(walk, walk[:, 0])

@@ -1,6 +1,7 @@
 """DriftRegressor: parameters, calls and fitted attributes."""
 
 from collections.abc import Callable, Iterable
+from contextvars import copy_context
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -196,13 +197,11 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
     ) -> Result:
         with lock_of(self):
             undos: list[Undo] = []
-            token = EXPECTS_ORDERED_ROWS.set(True)
-            try:
-                return all_or_nothing(
-                    undos, lambda: learn(self._check(given, undos), undos)
-                )
-            finally:
-                EXPECTS_ORDERED_ROWS.reset(token)
+            context = copy_context()  # Ctrl-C could prevent a reset of the caller's
+            context.run(EXPECTS_ORDERED_ROWS.set, True)
+            return context.run(
+                all_or_nothing, undos, lambda: learn(self._check(given, undos), undos)
+            )
 
     def _check(self, given: BatchArguments, undos: list[Undo]) -> Incoming:
         """Check a batch, and start the stream if it is the first."""

@@ -170,7 +170,8 @@ def test_result_does_not_depend_on_the_types_or_the_library(make):
 
 def test_date_gives_a_trend_a_month_a_weekday_and_an_hour():
     day = pd.Series(pd.date_range("2020", periods=3000, freq="5h"))
-    y = 0.01 * np.arange(3000) + 5 * (day.dt.month == 7) - 3 * (day.dt.weekday == 6)
+    is_sunday = day.dt.day_of_week == 6
+    y = 0.01 * np.arange(3000) + 5 * (day.dt.month == 7) - 3 * is_sunday
     y += 2 * (day.dt.hour == 9) + 0.01 * gaussian(3000, 1)[1]
     text = day.astype(str).mask(day.index == 99, "9999-12-31").to_frame("day")
     table = feed(TableRegressor(OHBKRegressor()), text, y, 500).coef_table()["estimate"]

@@ -73,11 +73,13 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
     Examples
     --------
     >>> from skohbk import OHBKRegressor, RobustErrors
-    >>> X, y = [[0], [1], [2], [3], [4], [5]], [0, 1, 1, 4, 2, 8]
+    >>> X = [[row] for row in range(30)]
+    >>> firms = [row // 3 for row in range(30)]
+    >>> y = [row + 4 * (firms[row] % 3) for row in range(30)]
     >>> model = OHBKRegressor().fit(X, y)
-    >>> errors = RobustErrors(model).fit(X, y, groups=list("aabbcc"))
+    >>> errors = RobustErrors(model).fit(X, y, groups=firms)
     >>> errors.coef_table()["std_error"].round(2).to_dict()
-    {'x0': 0.19, 'intercept': 0.74}
+    {'x0': 0.13, 'intercept': 2.09}
     """
 
     _fit: LeastSquaresFit | None = None

@@ -111,9 +111,7 @@ def _is_decided_by_errors(lineup: Lineup) -> bool:
 
 def _trusted(lineup: Lineup) -> Learner:
     """Return the learner that the last review chose."""
-    learners = [*lineup.learners.values()]
-    is_ball = lineup.trusts_ball and learners[0].uses_beta
-    return learners[0] if is_ball else learners[-1]
+    return (lineup.trusts_ball and lineup.ball) or lineup.last
 
 
 def predictions(lineups: list[Lineup], logs: dict[Learner, Logs]) -> list[Floats]:

@@ -207,8 +207,7 @@ class Model(Locked):
 
     def _learn_block(self, block: Block, predict: bool) -> list[Floats]:
         n_rows = len(block.targets)
-        if self._checks_order:
-            self._check_correlation(block)
+        self._check_correlation(block)
         if self.rows + n_rows <= self._next_review:
             predictions = self.step(block, None, predict)
         else:

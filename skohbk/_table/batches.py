@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from contextlib import suppress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -121,15 +120,19 @@ def require_no_target(
     is_varied = [np.unique(one).size >= _TELLING_VALUES for one in all_values]
     for name in names:
         column = rows.columns[name]
+        is_named = name in target_names
+        is_numeric = column.dtype.kind in REAL_KINDS
         for values, is_telling in zip(all_values, is_varied, strict=True):
-            if name in target_names or (is_telling and column.dtype.kind in REAL_KINDS):
-                is_target = False
-                with suppress(ValueError):  # it may hold no numbers
-                    is_target = np.array_equal(
-                        with_gaps(column), values, equal_nan=True
-                    )
-                if is_target:
-                    raise ValueError(
-                        f"The target is among the features, as the column {name!r}. "
-                        "Drop that column from X."
-                    )
+            is_suspect = is_named or (is_telling and is_numeric)
+            if is_suspect and _holds(column, values):
+                raise ValueError(
+                    f"The target is among the features, as the column {name!r}. "
+                    "Drop that column from X."
+                )
+
+
+def _holds(column: Table, values: Floats) -> bool:
+    try:
+        return np.array_equal(with_gaps(column), values, equal_nan=True)
+    except ValueError:  # it holds something other than numbers
+        return False

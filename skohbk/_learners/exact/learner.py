@@ -250,7 +250,9 @@ class Exact(Summarising):
 
     def _add(self, block: Block) -> None:
         """Add rows, and keep the summary at the last renewal of a ridge's penalty."""
-        self._solution = self._unpenalised = self._residual_norms = None
+        self._solution = None
+        self._unpenalised = None
+        self._residual_norms = None
         n_rows = len(block.targets)
         due = last_renewal(self.n_rows + n_rows) - self.n_rows if self._is_ridge else 0
         if 0 < due < n_rows:
@@ -280,7 +282,7 @@ class Exact(Summarising):
         if self._is_shared:
             summary = self._summary = summary.copy()
             self._is_shared = False
-        if len(block.targets) <= self._most_rows:
+        if len(block.targets) <= self._most_rows:  # cutting would slow small batches
             summary.add(block, self.halflife)
             return
         for part in block.parts(self._most_rows):
@@ -309,7 +311,7 @@ class Exact(Summarising):
         """Learn the first rows, each logged from all before it; return how many."""
         if len(block.targets) > self._most_rows:
             block = block.cut(0, self._most_rows)
-        if block.indptr is not None:
+        if block.indptr is not None:  # on one row, even a needless call is felt
             block = block.as_dense(self._summary.n_features)
         n_rows = len(block.targets)
         steady = self._steady_rows(block) if self._choice else n_rows

@@ -130,7 +130,7 @@ class Summary(NamedTuple):
         moments = moments.copy()
         update = np.empty((len(X), len(products) + 1))
         _add_to_moments(X, Y, weights, halflife, totals, moments, update)
-        return tuple.__new__(Summary, (totals, moments, products)), update  # quicker
+        return Summary._make((totals, moments, products)), update
 
     def followed_by(
         self, later: "Summary", halflife: float, reuses_later: bool = False

@@ -24,4 +24,4 @@ __all__ = [
     "backtest",
     "convergence_curve",
 ]
-__version__ = "0.6.0"  # the middle number is that of the saved format
+__version__ = "0.7.0"  # the middle number is that of the saved format

@@ -4,8 +4,8 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtri
-from sklearn.base import clone
+from scipy.sparse import issparse
+from scipy.special import ndtri, stdtrit
 from sklearn.exceptions import NotFittedError
 
 from ._base.parameters import is_count, require_confidence
@@ -13,11 +13,15 @@ from ._base.progress import progress_bar
 from ._base.types import Estimator, Floats, Table
 from ._data.checks import labels_of, require_targets
 from ._data.selecting import n_rows_of, rows_of
+from ._data.sparse import require_valid_indices
 from ._data.targets import with_gaps
 from ._data.values import is_instance
+from ._pipeline.pipeline import afresh, innermost
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_LONG_RUN = 2.0  # seconds, after which the progress bar appears
 
 
 def backtest(
@@ -38,7 +42,8 @@ def backtest(
     Parameters
     ----------
     estimator : estimator with ``partial_fit``
-        A clone is trained. Give a `DriftRegressor` the same `delay`.
+        A clone is trained, though a `StreamingPipeline` that has not learned keeps the
+        steps that were fitted beforehand. Give a `DriftRegressor` the same `delay`.
     X : array-like, data frame or sparse matrix
         The rows, in time order.
     y : array-like of shape (n_samples,) or (n_samples, n_targets)
@@ -49,9 +54,10 @@ def backtest(
         How many rows before a batch still lack their targets when it is predicted.
     confidence : float in (0, 1), optional
         The level of intervals. They come from the estimator's ``predict_interval``, or
-        else are normal ones from ``predict(X, return_std=True)``.
+        else from ``predict(X, return_std=True)``: with Student's t if the estimator has
+        ``degrees_of_freedom_``, and otherwise with the normal distribution.
     verbose : int, default=1
-        If positive, show a progress bar.
+        If positive, show a progress bar once the run has taken two seconds.
 
     Returns
     -------
@@ -79,9 +85,12 @@ def backtest(
         raise ValueError(f"X has {n_rows} rows, but y has {len(targets)}.")
     names = ["prediction", "lower", "upper"] if confidence else ["prediction"]
     found = np.full((len(names), *targets.shape), np.nan)
-    model = clone(estimator)
+    if issparse(X):  # once, and not for each batch
+        require_valid_indices(X)
+        X = X.tocsr()
+    model = afresh(estimator)
     n_learned = 0
-    with progress_bar(verbose, "backtest", n_rows) as on_rows:
+    with progress_bar(verbose, "backtest", n_rows, delay=_LONG_RUN) as on_rows:
         for start in range(0, n_rows, batch_size):
             rows = slice(start, start + batch_size)
             if start > delay:
@@ -134,5 +143,10 @@ def _predict(model: Estimator, X: Table, confidence: float | None) -> list[Float
             "confidence needs predict_interval or predict(X, return_std=True), but "
             f"{type(model).__name__} has neither."
         ) from None
-    margins = ndtri((1 + confidence) / 2) * deviations
+    level = (1 + confidence) / 2
+    freedom = getattr(innermost(model), "degrees_of_freedom_", None)
+    if freedom is None:
+        margins = ndtri(level) * deviations
+    else:  # with no degrees of freedom, the deviations are infinite
+        margins = stdtrit(np.where(freedom > 0, freedom, 1.0), level) * deviations
     return [predictions, predictions - margins, predictions + margins]

@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import norm
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils import indexable
 
 from ._base.errors import DivergenceError
 from ._base.parameters import is_count
 from ._base.progress import progress_bar
 from ._base.types import Estimator, Floats, Table
 from ._data.checks import as_coefficients
+from ._data.selecting import rows_of
 from ._pipeline.pipeline import innermost
 
 if TYPE_CHECKING:
@@ -125,7 +126,7 @@ def _pieces(
         while start < len(y):
             size = int(min(len(y) - start, mark - rows, end - rows))
             piece, start, rows = slice(start, start + size), start + size, rows + size
-            yield _safe_indexing(X, piece), _safe_indexing(y, piece), rows == mark
+            yield rows_of(X, piece), rows_of(y, piece), rows == mark
             if rows == end:
                 return
             if rows == mark:

@@ -56,6 +56,9 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Return what to try if `fit` does not reach `tol`."""
         return ["a larger max_iter or tol", *["shuffle=True"] * (not self.shuffle)]
 
+    def _check_answer(self, model: Model) -> None:
+        """Warn if what `fit` has found is not what the parameters suggest."""
+
     def fit(
         self,
         X: Table,
@@ -115,6 +118,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     ConvergenceWarning,
                     stacklevel=2,
                 )
+            self._check_answer(model)
             return install(self, model, sweeps)
 
     def partial_fit(

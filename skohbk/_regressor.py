@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from sklearn.utils import Tags
 
+from ._base.errors import warn_of_unused_beta
 from ._base.parameters import as_alpha, regressor_settings
 from ._base.settings import Beta, Loss, Settings
 from ._base.switches import PAPER, Switch
@@ -32,6 +33,8 @@ from ._saving import estimators as migrations
 if TYPE_CHECKING:
     import pandas as pd
 
+_DEFAULT_BETA = 0.3
+
 
 class OHBKRegressor(StreamingLinearModel):
     """Linear regression by Online Heavy Ball Kaczmarz.
@@ -52,6 +55,7 @@ class OHBKRegressor(StreamingLinearModel):
         Momentum, of the paper's step alone. 0 is plain Kaczmarz, which is fastest on
         uncorrelated rows; 0.4 to 0.5 suits rows that point much the same way; more
         usually diverges. "adaptive" takes the best momentum at each step (dense only).
+        `fit` warns if you set it, and "auto" then answers with another solver.
     solver : {"auto", "ohbk", "exact", "ridge", "scaled"}, default="auto"
         "ohbk" is the step above. "exact" is least squares from a summary of the rows,
         X'X and X'y, for up to 4,096 features. "ridge" adds a penalty on each column in
@@ -59,7 +63,8 @@ class OHBKRegressor(StreamingLinearModel):
         "scaled" centres and scales the columns, and averages its steps, which tends to
         least squares in O(n_features) memory. "auto" is "ohbk" while that works, and
         else "exact" up to 256 features, "ridge" up to 1,024, and "scaled" beyond. With
-        `halflife` or Huber's loss, and in `fit`, it takes "scaled" in place of "ridge".
+        `halflife` or Huber's loss, and in `fit` on four rows or more for each unknown,
+        it takes "scaled" in place of "ridge".
     relaxation : float in (0, 2), default=1.0
         Share of the full projection to take.
     fit_intercept : bool, default=True
@@ -113,6 +118,8 @@ class OHBKRegressor(StreamingLinearModel):
     coef_std_, intercept_std_ : ndarray or float, shaped as `coef_` and `intercept_`
         Their standard errors, which need the summary. With a penalty, they are the
         posterior's. They are infinite where the rows cannot tell.
+    degrees_of_freedom_ : float or ndarray of shape (n_targets,)
+        Those of the residuals, for Student's t. They need the summary too.
     alpha_ : float or ndarray of shape (n_targets,)
         The penalty in use. With "ridge", it applies to the scaled columns.
     solver_ : str or ndarray of shape (n_targets,)
@@ -156,7 +163,7 @@ class OHBKRegressor(StreamingLinearModel):
 
     def __init__(
         self,
-        beta: Beta = 0.3,
+        beta: Beta = _DEFAULT_BETA,
         *,
         solver: Solver | Literal["auto"] = "auto",
         relaxation: float = 1.0,
@@ -205,6 +212,12 @@ class OHBKRegressor(StreamingLinearModel):
                 0, 'solver="auto" if y is noisy or the columns differ in scale'
             )
         return options
+
+    def _check_answer(self, model: Model) -> None:
+        if self.solver == "auto" and self.beta != _DEFAULT_BETA:
+            solvers = model.solvers()
+            if "ohbk" not in solvers:
+                warn_of_unused_beta(self.beta, solvers[0])
 
     def predict(self, X: Table, return_std: bool = False) -> Table:
         """Return ``X @ coef_.T + intercept_``.
@@ -393,6 +406,13 @@ class OHBKRegressor(StreamingLinearModel):
     def intercept_std_(self) -> float | Floats:
         """The standard error of `intercept_`."""
         return self._standard_errors(-1)
+
+    @property
+    def degrees_of_freedom_(self) -> float | Floats:
+        """Those of the residuals."""
+        model = fitted_model(self)
+        bars = error_bars_of(model, "degrees_of_freedom_")
+        return model.schema.per_target([max(0.0, one.freedom) for one in bars])
 
     def _standard_errors(self, part: int | slice) -> Table:
         model = fitted_model(self)

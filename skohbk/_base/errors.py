@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from contextvars import ContextVar
+from contextvars import Context, ContextVar, copy_context
 
 import numpy as np
 from scipy.linalg import LinAlgWarning
@@ -12,6 +12,15 @@ from .types import LARGEST_SQUARE, SMALLEST_SQUARE, Floats
 
 # True while a `DriftRegressor` learns. Unlike a warnings filter, it is for one thread.
 EXPECTS_ORDERED_ROWS = ContextVar("expects_ordered_rows", default=False)
+# True while `MomentumSearchCV` fits a candidate. It has a warning of its own.
+IS_CANDIDATE = ContextVar("is_candidate", default=False)
+
+
+def context_with(flag: ContextVar[bool]) -> Context:
+    """Return a context in which a flag is set. Ctrl-C could prevent resetting it."""
+    context = copy_context()
+    context.run(flag.set, True)
+    return context
 
 
 class DivergenceError(ValueError):
@@ -105,6 +114,17 @@ def require_finite(
     raise ValueError(
         f"Input {name} contains {found}{place}. Drop or impute such values first."
     )
+
+
+def warn_of_unused_beta(beta: float | str, solver: str) -> None:
+    """Say that `fit` has not used the momentum that it was given."""
+    if not IS_CANDIDATE.get():
+        warnings.warn(
+            f'beta makes no difference to this fit. With solver="auto", the "{solver}" '
+            f"solver has answered, and only the paper's step uses beta={beta!r}. To "
+            'use that step, pass solver="ohbk".',
+            stacklevel=4,
+        )
 
 
 def warn_of_ordered_rows() -> None:

@@ -6,7 +6,6 @@ import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, wraps
-from pathlib import Path
 from types import FunctionType
 from typing import Annotated, Any, TypeVar
 
@@ -140,15 +139,16 @@ def _ingredients(value: Any) -> Iterator[str]:
     elif not callable(value):
         yield repr(value) if isinstance(value, int | float | tuple) else ""
     elif getattr(value, "__module__", "").startswith(_PACKAGE):
-        yield _digest(sys.modules[value.__module__].__file__)
+        yield _digest(value.__module__)
         if isinstance(value, FunctionType):
             for name in value.__globals__.keys() & value.__code__.co_names:
                 yield from (name + one for one in _ingredients(value.__globals__[name]))
 
 
 @cache
-def _digest(file: str) -> str:
-    return hashlib.sha256(Path(file).read_bytes()).hexdigest()
+def _digest(module_name: str) -> str:
+    module: Any = sys.modules[module_name]  # whose loader can also read a zip file
+    return hashlib.sha256(module.__spec__.loader.get_data(module.__file__)).hexdigest()
 
 
 @cache
@@ -156,7 +156,7 @@ def _surroundings() -> str:
     """Return this file's options, the compiler's settings and the processor."""
     processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     settings = [getattr(numba.config, name, None) for name in _COMPILER_SETTINGS]
-    return f"{_digest(__file__)}{numba.__version__}{processor}{settings}"
+    return f"{_digest(__name__)}{numba.__version__}{processor}{settings}"
 
 
 class _Announcer(event.Listener):

@@ -50,8 +50,9 @@ class Settings:
             most = AUTO_RIDGE_FEATURES if may_be_wide else AUTO_EXACT_FEATURES
             return self.solvers.may_summarise and n_features <= most
         if n_features > MOST_EXACT_FEATURES:
+            name = "ridge" if self.solvers.must_penalise else "exact"
             raise ValueError(
-                f"The exact solver takes up to {MOST_EXACT_FEATURES} features, but X "
+                f"The {name} solver takes up to {MOST_EXACT_FEATURES} features, but X "
                 f'has {n_features}: its memory is their square. Use solver="auto", '
                 "with a number for alpha."
             )

@@ -1,9 +1,11 @@
 """What `fit` does for each estimator."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from .._base.errors import DivergenceError
 from .._base.types import Indices, Linear
 from .._data.rows import Batch
 from .._learners.huber.clipping import Clipper
@@ -15,10 +17,14 @@ from .refine import measure_residuals
 from .squares import FitResult, fit_squares
 from .sweeps import Plan
 
+_FEW_ROWS = 4  # per unknown: with so many, overfitting adds a third to the loss
+
 
 def fit(start: Start, batch: Batch, plan: Plan) -> FitResult:
     """Solve a data set."""
     settings = start.settings
+    if _calls_for_ridge(start, batch):
+        start = start._replace(solvers=["exact"])
     start = start._replace(settings=replace(settings, loss="squared_error"))
     whole = start.model(batch.rows.sparse)
     columns = _columns_in_use(start, batch)
@@ -37,6 +43,21 @@ def fit(start: Start, batch: Batch, plan: Plan) -> FitResult:
     if model.summariser:
         measure_residuals(model, batch)
     return FitResult(model, n_sweeps, converged)
+
+
+def _calls_for_ridge(start: Start, batch: Batch) -> bool:
+    """Tell whether the rows are few, and "auto" gives a stream of them to the ridge."""
+    schema, settings, solvers, _ = start
+    width = schema.n_features
+    are_few = batch.n_counted < _FEW_ROWS * (width + settings.fit_intercept)
+    may_be_ridge = settings.is_ridge(width) and settings.keeps_summary(width)
+    if "ohbk" in solvers and are_few and may_be_ridge:
+        stream = Start.usual(schema, settings).model(batch.rows.sparse)
+        stream.has_warned = True  # the order of the rows means nothing to `fit`
+        with suppress(DivergenceError):  # it is for the sweeps to report that
+            stream.learn(batch, lambda rows: None, None, needs_rollback=False)
+            return "ridge" in stream.solvers()
+    return False
 
 
 def _columns_in_use(start: Start, batch: Batch) -> Indices | None:

@@ -1,13 +1,14 @@
 """The rule for labels: a cell means the same, however its chunk was typed.
 
-``read_csv`` types each chunk anew, so one cell may arrive as 7, 7.0 or "7". Its label
-is an int or a float if it reads as a number, and otherwise text without the spaces
-around it. A date is its ISO 8601 text, in UTC. A blank is a gap, whose label is None.
+``read_csv`` types each chunk anew, so one cell may arrive as 7, 7.0 or "007". A number
+therefore stands for the text that reads as it. Two different texts are two labels, as
+"1.1" and "1.10" are, except that "7.0" is "7" and that spaces around a text do not
+count. A date is its ISO 8601 text, in UTC. A blank is a gap, whose label is None.
 """
 
 import datetime
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from decimal import Decimal
 from math import isfinite, isnan
@@ -18,9 +19,11 @@ import numpy as np
 from .._base.types import Indices, Table
 from .values import is_instance
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+LONGEST_VALUE = 100  # characters of a number or a date
+BOOLEANS = {"False": 0, "True": 1}
+_WHOLE_FLOAT = re.compile(r"-?\d+\.0", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d[\d:.]* ?(Z|UTC|[+-][\d:]+)?)?", re.ASCII)
-_LONGEST_NUMBER = 100  # characters
 # The spellings that `read_csv` turns into something else than text.
 _WORDS = {
     **dict.fromkeys(["", "nan", "NaN"]),
@@ -46,6 +49,8 @@ def as_series(column: Table) -> Any:
             return as_series(column.to_list())
         is_category = type(column.dtype).__name__ in ("Categorical", "Enum")
         return pd.Series(column.to_numpy(), dtype="category" if is_category else None)
+    if isinstance(column, pd.MultiIndex):
+        column = column.to_flat_index()
     is_pandas = isinstance(column, pd.Index | pd.api.extensions.ExtensionArray)
     return pd.Series(column if is_pandas else np.asarray(column))
 
@@ -99,11 +104,8 @@ def _text_label(text: str) -> Hashable:
         return _WORDS[text]
     if text[0].isalpha():  # most labels need no closer look
         return text
-    if len(text) <= _LONGEST_NUMBER and _NUMBER.fullmatch(text):
-        if not isfinite(float(text)):
-            return text
-        exact = Decimal(text)  # a float would round long integers
-        return int(exact) if exact == int(exact) else label_of(float(text))
+    if _WHOLE_FLOAT.fullmatch(text):
+        return text.removesuffix(".0")
     if _DATE.fullmatch(text):
         with suppress(ValueError):  # there may be no such day
             return _date_label(text)
@@ -117,3 +119,23 @@ def _date_label(value: Any) -> str:
     if moment.tzinfo:
         moment = moment.tz_convert(None)
     return moment.isoformat().removesuffix("T00:00:00")
+
+
+def number_of(label: Hashable) -> Hashable:
+    """Return the number that a text reads as, or else None. True reads as 1."""
+    if not isinstance(label, str) or len(label) > LONGEST_VALUE:
+        return None
+    if not (PLAIN_NUMBER.fullmatch(label) and isfinite(float(label))):
+        return BOOLEANS.get(label)
+    exact = Decimal(label)  # a float would round long integers
+    return int(exact) if exact == int(exact) else label_of(float(label))
+
+
+def texts_by_number(labels: Iterable[Hashable]) -> dict[Hashable, Hashable]:
+    """Return the text that each number stands for: its plain one, or else the first."""
+    found: dict[Hashable, Hashable] = {}
+    for label in labels:
+        number = number_of(label)
+        if number is not None and (number not in found or label == str(number)):
+            found[number] = label
+    return found

@@ -29,7 +29,7 @@ from .layout import (
 from .scoring import typical_error
 
 _WINDOW = 1000  # errors, behind the intervals
-_SNAPSHOTS = 16  # so the delay that is scored is at most a fourteenth too long
+_SNAPSHOTS = 16  # so the delay that is scored is within a fourteenth of the true one
 
 
 class Piece(NamedTuple):
@@ -128,12 +128,12 @@ class Correctors:
         return found[0] if len(found) == 1 else np.concatenate(found)
 
     def _as_predicted(self) -> tuple[Records, Floats, Floats]:
-        """Return the arrays as they were `delay` rows ago, or a little earlier."""
+        """Return the arrays as they were nearest to `delay` rows ago."""
         if not (self.snapshots and self.state.delay):
             return self._arrays
         then = self.state.rows - self.state.delay
-        old_enough = (one for one in reversed(self.snapshots) if one.rows <= then)
-        _, shared, table, features = next(old_enough, self.snapshots[0])
+        nearest = min(self.snapshots, key=lambda one: abs(one.rows - then))
+        _, shared, table, features = nearest
         return shared, table, features
 
     def _take_snapshot(self) -> None:

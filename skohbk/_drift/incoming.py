@@ -5,12 +5,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.utils import _safe_indexing
 
 from .._base.types import Floats, Indices, Table
 from .._data.block import Block
 from .._data.frames import from_arrow
 from .._data.rows import Batch
+from .._data.selecting import rows_of
 from .correctors import Piece
 
 BatchArguments = tuple[Table, Table, Table]  # X, y and sample_weight
@@ -65,4 +65,4 @@ def cut(
     for start, stop in pairwise(sorted({0, *map(int, edges), len(y)})):
         rows = slice(start, stop)
         weights = None if batch.weights is None else batch.weights[rows]
-        yield _safe_indexing(X, rows), _safe_indexing(y, rows), weights
+        yield rows_of(X, rows), rows_of(y, rows), weights

@@ -1,7 +1,6 @@
 """DriftRegressor: parameters, calls and fitted attributes."""
 
 from collections.abc import Callable, Iterable
-from contextvars import copy_context
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -13,7 +12,12 @@ from sklearn.utils import Tags
 
 from .. import _saving
 from .._base.copying import shallow_copy
-from .._base.errors import EXPECTS_ORDERED_ROWS, not_fitted, require_intact
+from .._base.errors import (
+    EXPECTS_ORDERED_ROWS,
+    context_with,
+    not_fitted,
+    require_intact,
+)
 from .._base.parameters import is_count, require_confidence
 from .._base.settings import AUTO_EXACT_FEATURES
 from .._base.types import ALL, Floats, Linear, Params, Table
@@ -197,9 +201,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
     ) -> Result:
         with lock_of(self):
             undos: list[Undo] = []
-            context = copy_context()  # Ctrl-C could prevent a reset of the caller's
-            context.run(EXPECTS_ORDERED_ROWS.set, True)
-            return context.run(
+            return context_with(EXPECTS_ORDERED_ROWS).run(
                 all_or_nothing, undos, lambda: learn(self._check(given, undos), undos)
             )
 

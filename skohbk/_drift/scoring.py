@@ -24,8 +24,10 @@ from .layout import (
 _MEMORY_ROWS = 200  # that a loss spans, or
 _MEMORY_HORIZONS = 10  # times the rows from a prediction to its last target, if longer
 _LONG_MEMORIES = 10  # spanned by a second loss, which remembers rare spikes
-_SHARPNESS = 20.0  # an error 3.5% above the least then gets half of its share
+_MOST_MEMORIES = 10.0  # of a long loss, that one batch may add to it
+_SHARPNESS = 30.0  # an error 2.3% above the least then gets half of its share
 _MOST_ERRORS = 10.0  # the limit is so many recent errors, or
+_ERRORS_A_DELAY = 16.0  # the most that are kept for the intervals
 _MOST_PEAKS = 2.0  # this many times the peak: so what recurs comes to be believed
 
 
@@ -97,10 +99,14 @@ def score_row(
 
 @helper
 def note_error(error: float, typical: float, state: DriftState, window: Floats) -> None:
-    """Keep an error of the mix, over the `typical` one of when it was predicted."""
+    """Keep an error of the mix, over the `typical` one of when it was predicted.
+
+    Errors within one delay are much alike. So only some of them stay, and the window
+    spans many delays.
+    """
     if abs(error) < typical * 1e300:  # there is none before the first error
         window[int(state.n_errors) % window.size] = error / typical
-        state.n_errors += 1.0
+        state.n_errors += _ERRORS_A_DELAY / max(_ERRORS_A_DELAY, state.delay)
 
 
 @helper
@@ -111,6 +117,20 @@ def _with_batch(mean: float, total: float, span: float, state: DriftState) -> fl
 
 
 @helper
+def _batch_weight(memory: float, table: Floats) -> float:
+    """Return how much a batch's losses count: less, if they would outlast all others.
+
+    Clipping each loss instead would hide which corrector did best after an idle start.
+    """
+    weight = 1.0
+    for k in range(N_CORRECTORS):
+        most = _MOST_MEMORIES * memory * table[LONG_LOSS, k]
+        if 0.0 < most < weight * table[BATCH_LOSSES, k]:
+            weight = most / table[BATCH_LOSSES, k]
+    return weight
+
+
+@helper
 def end_batch(state: DriftState, table: Floats) -> None:
     """Take a batch's sums into the recent means, and set the shares by the losses."""
     if not state.batch_rows:
@@ -118,10 +138,11 @@ def end_batch(state: DriftState, table: Floats) -> None:
     state.scored_rows += state.batch_rows
     horizon = state.batch_rows + state.delay
     memory = max(_MEMORY_ROWS, _MEMORY_HORIZONS * horizon)
+    weight = _batch_weight(memory, table)
     least = inf
     for k in range(N_CORRECTORS):
         errors = table[BATCH_ERRORS, k]
-        losses = table[BATCH_LOSSES, k]
+        losses = weight * table[BATCH_LOSSES, k]
         table[ERROR, k] = _with_batch(table[ERROR, k], errors, memory, state)
         table[LOSS, k] = _with_batch(table[LOSS, k], losses, memory, state)
         table[LONG_LOSS, k] = _with_batch(

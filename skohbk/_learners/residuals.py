@@ -24,6 +24,7 @@ class Progress(State):
     size: float  # recent target
     change: float  # recent difference between one target and the next
     last_target: float
+    n_changes: float  # rows whose target differed from the last
     jumped_at: float  # the row of the last jump, or zero
     peak_error: float  # since then
     unconverged_at: float  # the last row at which the error was above rounding errors
@@ -72,6 +73,7 @@ def observe(progress: Progress, a: Floats, target: float, residual: float) -> fl
     progress.size += share * (abs(target) + TINY - progress.size)
     progress.change += share * (change + TINY - progress.change)
     progress.last_target = target
+    progress.n_changes += change > 0.0
     progress.peak_error = max(progress.peak_error, progress.error)
     rounding = 4e-6 if a.itemsize == 4 else 1e-12  # in single or double precision
     if progress.error > rounding * progress.size:

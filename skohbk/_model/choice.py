@@ -25,6 +25,7 @@ from .._learners.stepper import Stepper
 
 _FIRST_ROWS = 16  # the fewest that say much about a mean or a spread
 _LONGEST_GAP = 4096  # rows between reviews
+_TELLING_ROWS = 1.25  # per unknown: the residuals then show a fifth of any noise
 _UNSTABLE_ROWS = 10  # per unknown: enough for a divergence to show
 
 # A sweep is as many rows as there are unknowns. In one, the paper's step lowers its
@@ -213,26 +214,21 @@ def reviewed(
         elif len(lineup.learners) > 1:
             lineup = _beside_scaled(lineup, rows, unknowns, settings)
         kept.append(lineup)
-    if all(map(_needs_no_summary, kept, range(len(kept)))):
+    if all(_needs_no_summary(lineup, unknowns) for lineup in kept):
         return [lineup.without(lineup.summariser) for lineup in kept]
     return kept
 
 
-def _needs_no_summary(lineup: Lineup, target: int) -> bool:
-    """Tell whether a wide summary has shown that the paper's step has no noise."""
+def _needs_no_summary(lineup: Lineup, unknowns: int) -> bool:
+    """Tell whether a wide summary has rows enough to show any noise, and shows none.
+
+    A row that repeats the last target, as in a silence, is no evidence.
+    """
     ball = lineup.ball
     summariser = lineup.summariser
-    if not (ball and lineup.trusts_ball and lineup.scaled):
+    if not (ball and lineup.trusts_ball and lineup.scaled and summariser):
         return False
-    if not (summariser and summariser.is_wide):
-        return False
-    exact = summariser.with_all_rows()
-    solution = exact.unpenalised()
-    _, variances = exact.summary.target_moments()
-    if not (solution and variances[target]):
-        return False
-    # Rows that leave some direction open, as in a silent start, may hide their noise.
-    return solution.independence > 0 or ball.converged_at < inf
+    return summariser.is_wide and ball.state.n_changes > _TELLING_ROWS * unknowns
 
 
 def _beside_summary(

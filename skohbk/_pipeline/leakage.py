@@ -6,10 +6,10 @@ from contextlib import suppress
 from typing import NoReturn
 
 import numpy as np
-from sklearn.utils import _safe_indexing
 
 from .._base.copying import estimators_in, have_equal_values, independent_copy
 from .._base.types import Estimator, Floats, Table
+from .._data.selecting import rows_of
 from .._data.values import is_instance
 from .._regressor import OHBKRegressor
 
@@ -81,7 +81,7 @@ def _other_targets(y: Table) -> Iterator[Table]:
         return
     rng = np.random.default_rng(0)
     for _ in range(_RESAMPLINGS):
-        other = _safe_indexing(y, rng.integers(len(y), size=len(y)))
+        other = rows_of(y, rng.integers(len(y), size=len(y)))
         is_pandas = is_instance(y, "pandas") or is_instance(y, "pandas", "Series")
         yield other.set_axis(y.index) if is_pandas else other
     with suppress(TypeError):  # they may be no numbers

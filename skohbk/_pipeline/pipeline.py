@@ -2,13 +2,13 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import wraps
 from types import MethodType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from sklearn import get_config
+from sklearn import clone, get_config
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import (
@@ -331,6 +331,34 @@ def reassembled(
     """Return a copy of the pipeline with these steps."""
     steps = [*front, (pipeline.steps[-1][0], final)]
     return shallow_copy(pipeline, steps=steps, _is_held=is_held)
+
+
+def unlearned(estimator: Estimator, changed: Collection[str] = ()) -> Estimator:
+    """Return a clone, but share the transformers whose parameters are not `changed`."""
+    if not isinstance(estimator, StreamingPipeline):
+        return clone(estimator)
+    *front, (last, final) = estimator.steps
+    touched = {name.split("__")[0] for name in changed}
+    front = [
+        (name, clone(step, safe=False) if name in touched else step)
+        for name, step in front
+    ]
+    prefix = f"{last}__"
+    inner = {name.removeprefix(prefix) for name in changed if name.startswith(prefix)}
+    return reassembled(estimator, front, unlearned(final, inner), is_held=False)
+
+
+def afresh(estimator: Estimator) -> Estimator:
+    """Return an estimator to begin a stream with, which keeps steps fitted beforehand.
+
+    The steps of a pipeline that has itself learned may know the stream, and are cloned.
+    """
+    if isinstance(estimator, StreamingPipeline) and not estimator._is_held:
+        return unlearned(independent_copy(estimator))
+    fresh = clone(estimator)
+    if isinstance(getattr(fresh, "estimator", None), StreamingPipeline):  # a search
+        fresh.estimator = afresh(estimator.estimator)
+    return fresh
 
 
 def flattened(estimator: Estimator) -> tuple[list[Estimator], Estimator]:

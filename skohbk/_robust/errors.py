@@ -139,7 +139,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         groups : array-like of shape (n_samples,), optional
             The cluster of each row, as any hashable label but a missing value. A
             cluster's rows may come in any order and any batches. 7, 7.0 and "7" are
-            one label, as are a date and its ISO 8601 text.
+            one label, as are a date and its ISO 8601 text. "1.1" and "1.10" are two.
 
         Returns
         -------

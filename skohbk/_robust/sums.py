@@ -13,7 +13,7 @@ import numpy as np
 from .._base.jit import Out, kernel
 from .._base.types import ALL, Floats, Indices, Params, Table
 from .._base.undoing import Undo
-from .._data.labels import as_series, distinct, label_of
+from .._data.labels import as_series, distinct, label_of, number_of, texts_by_number
 
 _LARGEST_EXACT_INTEGER = 2.0**53  # in a double
 
@@ -73,6 +73,13 @@ def cluster_values(
     return codes, values
 
 
+def _as_texts(labels: list[Hashable]) -> list[Hashable]:
+    """Return labels with each number as the text that it stands for, also in tuples."""
+    all_parts = [one if isinstance(one, tuple) else (one,) for one in labels]
+    texts = texts_by_number(part for parts in all_parts for part in parts)
+    return [tuple(texts.get(part, part) for part in parts) for parts in all_parts]
+
+
 class Clusters:
     """Each cluster's total score (Liang and Zeger, 1986).
 
@@ -94,7 +101,8 @@ class Clusters:
         if self.keeps_types:
             return by_value
         clusters: dict[Hashable, int] = {}
-        found = [clusters.setdefault(label_of(v), len(clusters)) for v in self.places]
+        labels = _as_texts(list(map(label_of, self.places)))
+        found = [clusters.setdefault(label, len(clusters)) for label in labels]
         totals = np.zeros((len(clusters), *by_value.shape[1:]))
         np.add.at(totals, np.array(found, int), by_value)
         return totals
@@ -109,7 +117,7 @@ class Clusters:
             partial(self._restore, len(places), self._totals, self.keeps_types)
         )
         if isinstance(groups, list | tuple):
-            texts = {label_of(one) for one in values if isinstance(one, str)}
+            texts = {number_of(label_of(v)) for v in values if isinstance(v, str)}
             self.keeps_types |= any(
                 v in texts for v in values if not isinstance(v, str)
             )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from .._base.types import Params
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 Migration = Callable[[Params, int], Params]  # from attributes, and their version
 

@@ -22,7 +22,7 @@ def recovery(attributes: Params, version: int) -> Params:
     saved = attributes.get("_model")
     if saved and version == 2:
         attributes["_model"] = model.save(format_2.load(saved))
-    elif saved:
+    elif saved and version < 6:
         saved = format_3.upgraded(saved) if version == 3 else saved
         saved = format_4.upgraded(saved) if version <= 4 else saved
         attributes["_model"] = format_5.upgraded(saved, was_format_4=version <= 4)
@@ -44,6 +44,8 @@ def search(attributes: Params, version: int) -> Params:
 
 def robust_errors(attributes: Params, version: int) -> Params:
     """Migrate a RobustErrors, whose labels could be of any type in format 5."""
+    if version > 5:
+        return attributes
     if "_names" in attributes:
         attributes["_shown"] = list(range(len(attributes["_names"])))
     if clusters := attributes.get("_clusters"):
@@ -62,7 +64,7 @@ def drift(attributes: Params, version: int) -> Params:
     Its next batch derives the losses from those, since its `power` is zero.
     """
     attributes = {"delay": 0} | attributes
-    if attributes.get("_correctors"):
+    if version == 5 and attributes.get("_correctors"):
         attributes["_correctors"] = list(map(_correctors, attributes["_correctors"]))
     return attributes
 

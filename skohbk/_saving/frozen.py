@@ -9,7 +9,7 @@ from math import exp
 from .._base.types import Linear, Moments, Params, Solver
 from .._learners.exact.summary import Summary
 
-# The fields of a feature of the scaled step, in formats 4 to 6.
+# The fields of a feature of the scaled step, in formats 4 to 7.
 COEF, AVERAGE, MEAN, VARIANCE, WEIGHT, AGE, COUNT, ORIGIN = range(8)
 N_FIELDS = 8
 DENSITY = COUNT

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import norm
 
-from .._base.errors import DivergenceError
+from .._base.errors import IS_CANDIDATE, DivergenceError, context_with
 from .._base.parameters import draw_seed
 from .._base.types import Estimator, Indices, Params, Table
 from .._data.selecting import rows_of, rows_of_each
@@ -33,7 +33,8 @@ class Data(NamedTuple):
 
     def fit(self, model: Estimator) -> Any:
         """Fit `model`, a copy of the wrapped estimator."""
-        return model.fit(self.X, self.y, **self.metadata.fit)
+        context = context_with(IS_CANDIDATE)
+        return context.run(model.fit, self.X, self.y, **self.metadata.fit)
 
 
 class FoldResult(NamedTuple):

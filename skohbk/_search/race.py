@@ -7,7 +7,7 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from sklearn.utils import _safe_indexing, indexable
+from sklearn.utils import indexable
 
 from .._base.ages import decay
 from .._base.copying import independent_copy
@@ -16,6 +16,7 @@ from .._base.types import Estimator, Floats, Params, Table
 from .._base.undoing import Undo
 from .._data.block import NO_VALUES
 from .._data.checks import as_weights
+from .._data.selecting import rows_of
 from .._data.targets import with_gaps
 from .._drift import DriftRegressor
 from .._pipeline.leakage import without_features
@@ -199,8 +200,8 @@ def _row_by_row(model: Estimator, X: Table, y: Table, metadata: Params) -> Score
         raise ValueError("partial_fit requires y, with at least one sample.")
     metadata = {name: as_weights(value, len(y)) for name, value in metadata.items()}
     for row in np.flatnonzero(metadata.get("sample_weight", np.ones(len(y)))):
-        one_X = _safe_indexing(X, [row])
-        one_y = _safe_indexing(y, [row])
+        one_X = rows_of(X, np.array([row]))
+        one_y = rows_of(y, np.array([row]))
         guess = model.predict(one_X) if hasattr(model, "n_features_in_") else 0.0
         try:
             model.partial_fit(

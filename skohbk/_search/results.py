@@ -162,10 +162,12 @@ def remark(grid: Grid, ranking: Ranking) -> tuple[str, str] | None:
     numbers = {one for one in grid.betas if not isinstance(one, str)}
     if ranking.fallback and len(set(grid.betas)) > 1:
         return "indifferent", (
-            f"beta makes no difference on these rows, since {ranking.fallback} has "
-            f"taken over from the paper's step. Keeping beta={beta}; betas=[{beta!r}] "
-            'would save the search for it. To study momentum, set solver="ohbk" and no '
-            "alpha."
+            f"beta makes no difference with these settings, since {ranking.fallback} "
+            "has taken over from the paper's step. By default that happens if y is "
+            "noisy, and also without noise if the step would be slow, as on uncentred "
+            "columns beside an intercept. To tune beta on noiseless rows, search over "
+            f'OHBKRegressor(solver="ohbk") with no alpha. Keeping beta={beta}; '
+            f"betas=[{beta!r}] would save the search for it."
         )
     if len(numbers) > 1 and beta == max(numbers):
         return "edge", (

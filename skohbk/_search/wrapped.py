@@ -15,7 +15,7 @@ from .._base.settings import Beta
 from .._base.types import Estimator, Params, Table
 from .._estimator import StreamingLinearModel, model_of
 from .._model.model import Model
-from .._pipeline.pipeline import StreamingPipeline, reassembled
+from .._pipeline.pipeline import unlearned
 from .._recovery import OHBKRecovery
 from .._regressor import OHBKRegressor
 from .._wrapper import with_defaults
@@ -106,7 +106,7 @@ class Wrapped:
 
         Otherwise it has learned nothing, but keeps any transformers that came fitted.
         """
-        fresh = _unlearned(self._template, set(params)).set_params(**deepcopy(params))
+        fresh = unlearned(self._template, set(params)).set_params(**deepcopy(params))
         if type(winner) is type(fresh):
             ours = comparable_params(fresh)
             theirs = comparable_params(winner)
@@ -134,21 +134,6 @@ class Wrapped:
             if isinstance(holder, Pipeline)
         ]
         return "__".join([*steps, "sample_weight"])
-
-
-def _unlearned(estimator: Estimator, changed: set[str]) -> Estimator:
-    """Return a clone, but share the transformers that are not `changed`."""
-    if not isinstance(estimator, StreamingPipeline):
-        return clone(estimator)
-    *front, (last, final) = estimator.steps
-    touched = {name.split("__")[0] for name in changed}
-    front = [
-        (name, clone(step, safe=False) if name in touched else step)
-        for name, step in front
-    ]
-    prefix = f"{last}__"
-    inner = {name.removeprefix(prefix) for name in changed if name.startswith(prefix)}
-    return reassembled(estimator, front, _unlearned(final, inner), is_held=False)
 
 
 def comparable_params(estimator: Estimator) -> Params:

@@ -21,6 +21,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from joblib.externals.loky.backend.context import set_start_method
+from numba.core import event
 from numpy.testing import assert_array_equal
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.model_selection import GridSearchCV
@@ -86,6 +87,30 @@ def test_runs_where_no_cache_folder_can_be_made(package):
     places = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocker))
     assert run(package, **places) == (True, True)
     assert not list(package.parent.rglob("*.nbi"))
+
+
+def test_runs_from_a_zip_file(package):
+    archive = shutil.make_archive(
+        package.parent / "all", "zip", package.parent, package.name
+    )
+    shutil.rmtree(package)
+    cache = str(package.parent / "cache")
+    assert run(Path(archive, package.name), XDG_CACHE_HOME=cache) == (True, True)
+
+
+def modules_compiled_by_a_first_call(cache):
+    os.environ["NUMBA_CACHE_DIR"] = str(cache)
+    numba.config.reload_config()
+    X = np.random.default_rng(0).normal(size=(100, 5))
+    with event.install_recorder("numba:compile") as recorder:
+        OHBKRegressor().partial_fit(X[:, 1:], X[:, 0])
+    return {one.data["dispatcher"].py_func.__module__ for _, one in recorder.buffer}
+
+
+def test_first_noisy_batch_compiles_no_step(tmp_path):
+    modules = start(modules_compiled_by_a_first_call, tmp_path).result()
+    assert "skohbk._learners.exact.summary" in modules
+    assert not [name for name in modules if "scaled" in name or "heavy_ball" in name]
 
 
 def test_cache_survives_a_race_damage_and_an_upgrade(package):

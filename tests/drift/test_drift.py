@@ -90,9 +90,11 @@ def by_the_manual(X, y, size, delay=0, loss="squared_error"):
             misses = abs(guesses - residuals[:, None])
             error += recent * (misses.mean(axis=0) - error)
             losses = (misses**power).mean(axis=0) if scored > p.size else 1e-300
+            if long.max() > 1e-200:
+                losses *= min(1, (10 * memory * long / (p.size * losses)).min())
             short += recent * (losses - short)
             long += slow * (losses - long)
-            sharpness = 20 / power * np.sqrt(min(1, scored / memory))
+            sharpness = 30 / power * np.sqrt(min(1, scored / memory))
             mix = ((short + long).min() / (short + long)) ** sharpness
             mix[0] *= 13
             mix /= mix.sum()

@@ -1,16 +1,18 @@
 """DriftRegressor on spiky and late targets, its intervals, and `backtest`."""
 
 import pickle
+import time
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import coo_matrix
 from sklearn.linear_model import Ridge, SGDRegressor
 from sklearn.model_selection import GridSearchCV
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from skohbk import (
     DriftRegressor,
@@ -20,7 +22,7 @@ from skohbk import (
     backtest,
 )
 
-from ..support import feed, gaussian, snapshot
+from ..support import feed, gaussian, snapshot, with_ones
 
 
 def replay(model, X, y, size, delay=0, **options):
@@ -180,7 +182,7 @@ def test_backtest_uses_only_the_rows_known_by_then(form, size, delay):
     assert not hasattr(template, "coef_")
 
 
-def test_backtest_with_an_index_several_targets_and_other_estimators(capsys):
+def test_backtest_with_an_index_several_targets_and_other_estimators():
     X, y, _ = gaussian(600, 2, noise=1.0)
     X = pd.DataFrame(X, pd.date_range("2020", periods=600))
     Y = pd.DataFrame({"up": y, "down": -y})
@@ -194,7 +196,6 @@ def test_backtest_with_an_index_several_targets_and_other_estimators(capsys):
         assert is_covered.mean().to_dict() == pytest.approx(
             {"up": 0.8, "down": 0.8}, 0.1
         )
-    assert "backtest" in capsys.readouterr().err
     assert replay(SGDRegressor(), X, y, 50)["prediction"].count() == 550
     for model, options, message in [
         (Ridge(), {}, "no partial_fit"),
@@ -204,3 +205,92 @@ def test_backtest_with_an_index_several_targets_and_other_estimators(capsys):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             backtest(model, X, y, **options)
+
+
+def wandering(n_rows, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n_rows, 3))
+    level = np.cumsum(0.05 * rng.normal(size=n_rows))
+    return X, X.sum(axis=1) + level + 0.1 * rng.normal(size=n_rows)
+
+
+@pytest.mark.parametrize("size", [20, 150])
+@pytest.mark.parametrize("glitch", ["target", "waking", "jump", "idle"])
+def test_error_is_back_to_normal_long_after_a_glitch(glitch, size):
+    X, y = wandering(8000)
+    usual = abs(predictions(DriftRegressor(), X, y, size) - y)[6000:].mean()
+    if glitch == "target":
+        y[2000] = 1e6
+    elif glitch == "waking":
+        y[:2000] -= X[:2000, 0]
+        X[:2000, 0] *= 1e-4
+    elif glitch == "jump":
+        y[2000:] += 300
+    else:
+        y[:2000] = 5
+    errors = abs(predictions(DriftRegressor(), X, y, size) - y)
+    assert errors[6000:].mean() < 1.3 * usual
+
+
+def test_short_delay_does_not_harm_long_batches():
+    ratios = []
+    for seed in range(8):
+        X, y = wandering(6000, seed)
+        told, untold = (
+            abs(predictions(DriftRegressor(delay=delay), X, y, 300, 5) - y)[
+                2500:
+            ].mean()
+            for delay in (5, 0)
+        )
+        ratios.append(told / untold)
+    assert np.mean(ratios) < 1.03
+
+
+def test_intervals_cover_after_a_long_delay():
+    shares = []
+    for seed in range(3):
+        X, y = wandering(14_000, seed)
+        found = replay(DriftRegressor(delay=200), X, y, 25, 200, confidence=0.9)[4000:]
+        shares.append(found["target"].between(found["lower"], found["upper"]).mean())
+    assert 0.85 < np.mean(shares) < 0.95
+
+
+@pytest.mark.parametrize("is_searched", [False, True])
+def test_backtest_keeps_a_step_that_was_fitted_beforehand(is_searched):
+    X = pd.DataFrame({"level": list("aabcabcabc")})
+    y = X["level"].map({"a": 1.0, "b": 2.0, "c": 7.0})
+    encoder = OneHotEncoder().fit(X)
+    model = StreamingPipeline(
+        [("hot", encoder), ("fit", OHBKRegressor(solver="exact"))]
+    )
+    if is_searched:
+        model = MomentumSearchCV(model, [0.3])
+    assert_allclose(predictions(model, X, y, 1)[4:], y[4:])
+
+
+def test_backtest_forgets_what_a_fitted_pipeline_knows():
+    X, y = wandering(200)
+    model = StreamingPipeline([("scale", StandardScaler()), ("fit", SGDRegressor())])
+    expected = predictions(model.set_params(fit__shuffle=False), X, y, 40)
+    assert_array_equal(predictions(model.fit(X, y), X, y, 40), expected)
+
+
+def test_backtest_of_few_rows_has_students_intervals():
+    X, y, _ = gaussian(7, 2, noise=1.0)
+    found = replay(OHBKRegressor(), X, y, 1, confidence=0.9)
+    truth = sm.OLS(y[:6], with_ones(X[:6])).fit().get_prediction(with_ones(X[6:]))
+    assert_allclose(found[["lower", "upper"]][6:], truth.conf_int(True, 0.1))
+    assert found["upper"][3] == np.inf
+
+
+def test_backtest_shows_its_bar_only_on_a_long_run(capsys):
+    class Slow(SGDRegressor):
+        def predict(self, X):
+            time.sleep(1.1)
+            return super().predict(X)
+
+    X, y = wandering(3)
+    backtest(SGDRegressor(), X, y)
+    assert not capsys.readouterr().err
+    backtest(Slow(), X, y)
+    assert "backtest" in capsys.readouterr().err

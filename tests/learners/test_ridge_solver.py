@@ -239,10 +239,48 @@ def test_noiseless_rows_that_steps_cannot_solve_keep_the_summary():
     assert relative_error(model.coef_ * units, signal) < 1e-7
 
 
-def test_fit_is_still_least_squares():
-    X, y, _ = gaussian(900, 300, noise=9.0)
-    found = parameters_of(OHBKRegressor(random_state=0).fit(X, y))
+@pytest.mark.parametrize(("n_rows", "solver"), [(1204, "auto"), (900, "exact")])
+def test_fit_is_still_least_squares(n_rows, solver):
+    X, y, _ = gaussian(n_rows, 300, noise=9.0)
+    found = parameters_of(OHBKRegressor(solver=solver, random_state=0).fit(X, y))
     assert relative_error(found, least_squares(X, y)) < 1e-4
+
+
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+@pytest.mark.parametrize("n_rows", [320, 1203])
+def test_fit_on_few_noisy_rows_is_the_ridge(form, n_rows):
+    X, y, _ = gaussian(n_rows, 300, noise=9.0)
+    model = OHBKRegressor().fit(form(X), y)
+    assert model.solver_ == "ridge"
+    assert_allclose(model.coef_, ridge().fit(X, y).coef_)
+    assert model.partial_fit(X, y).solver_ == "ridge"
+
+
+def test_fit_on_few_noiseless_rows_is_the_papers_step():
+    X, y, signal = gaussian(900, 300)
+    model = OHBKRegressor(random_state=0).fit(X, y)
+    assert model.solver_ == "ohbk"
+    assert relative_error(model.coef_, signal) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_faint_noise_keeps_the_summary(seed):
+    X, y, _ = gaussian(600, 260, noise=0.001, seed=seed)
+    assert OHBKRegressor().partial_fit(X, y).solver_ == "ridge"
+
+
+@pytest.mark.parametrize("column", ["empty", "constant", "repeated"])
+def test_dependent_column_does_not_keep_the_summary(column):
+    X, _, signal = gaussian(1000, 300)
+    X[:, 5] = {"empty": 0.0, "constant": 1.0, "repeated": X[:, 6]}[column]
+    model = feed(OHBKRegressor(), X, X @ signal, 50)
+    assert len(pickle.dumps(model)) < 8 * 300**2 / 10
+
+
+@pytest.mark.parametrize("solver", ["exact", "ridge"])
+def test_refusal_of_too_many_features_names_the_solver(solver):
+    with pytest.raises(ValueError, match=f"The {solver} solver takes up to 4096"):
+        OHBKRegressor(solver=solver).fit(np.ones((2, 4097)), [1, 2])
 
 
 def test_predict_then_fit_equals_a_loop_across_the_change_of_solver():

@@ -351,3 +351,31 @@ def test_reading_saved_in_format_6_goes_on(kind):
     errors.partial_fit(X[9:], y[9:], groups=None if groups is None else groups[9:])
     truth = by_statsmodels(kind, with_ones(X), y)
     assert_allclose(errors.coef_table()["std_error"], truth.bse)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda groups: pd.Series([f"1.{1 + g}" for g in groups]),
+        lambda groups: np.array([f"{'0' * (g % 2)}{g // 2}" for g in groups]),
+        lambda groups: pd.MultiIndex.from_arrays([groups // 7, groups % 7]),
+    ],
+)
+def test_different_texts_and_tuples_are_different_clusters(form):
+    X, y = panel()
+    errors = RobustErrors(OHBKRegressor().fit(X, y)).fit(X, y, groups=form(GROUPS))
+    truth = by_statsmodels("cluster", with_ones(X), y)
+    assert_allclose(errors.covariance_, truth.cov_params(), 1e-8)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_number_stands_for_the_text_that_reads_as_it(order):
+    X, y = panel()
+    chunks = [
+        (X[:200], y[:200], None, GROUPS[:200]),
+        (X[200:], y[200:], None, [f"{g:03}" for g in GROUPS[200:]]),
+    ]
+    errors = RobustErrors(OHBKRegressor().fit(X, y))
+    for chunk in chunks[::order]:
+        errors.partial_fit(*chunk)
+    assert errors.n_groups_ == 25

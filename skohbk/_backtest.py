@@ -11,11 +11,10 @@ from sklearn.exceptions import NotFittedError
 from ._base.parameters import is_count, require_confidence
 from ._base.progress import progress_bar
 from ._base.types import Estimator, Floats, Table
+from ._cells.targets import with_gaps
 from ._data.checks import labels_of, require_targets
-from ._data.selecting import n_rows_of, rows_of
+from ._data.selecting import index_of, n_rows_of, rows_of
 from ._data.sparse import require_valid_indices
-from ._data.targets import with_gaps
-from ._data.values import is_instance
 from ._pipeline.pipeline import afresh, innermost
 
 if TYPE_CHECKING:
@@ -102,11 +101,7 @@ def backtest(
                     found[:, rows] = np.reshape(predicted, found[:, rows].shape)
             on_rows(len(targets[rows]))
 
-    index = (
-        X.index
-        if is_instance(X, "pandas") or is_instance(X, "pandas", "Series")
-        else None
-    )
+    index = index_of(X)
     columns = dict(zip(["target", *names], [targets, *found], strict=True))
     if targets.ndim == 1:
         return pd.DataFrame(columns, index)

@@ -1,6 +1,7 @@
 """What `OHBKRegressor` and `OHBKRecovery` share: calls in, fitted attributes out."""
 
 import warnings
+from math import inf
 from typing import Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import get_tags
 
 from . import _saving
 from ._base.copying import shallow_copy
@@ -15,13 +17,14 @@ from ._base.errors import RangeError, not_fitted, require_intact
 from ._base.parameters import draw_seed
 from ._base.progress import progress_bar
 from ._base.settings import Settings
-from ._base.types import Estimator, Floats, Indices, Linear, Params, Seed, Table
+from ._base.types import NUMBER, Estimator, Floats, Indices, Linear, Params, Seed, Table
 from ._base.undoing import Undo, attribute_restorer, lock_of
 from ._batch import fitting
 from ._batch.sweeps import Plan, Shuffle
 from ._data import checks
-from ._data.block import Block
+from ._data.block import NO_VALUES, Block
 from ._data.checks import Schema
+from ._data.events import as_batch_of_one, first_prediction, plain_row, targets_of_one
 from ._data.rows import Batch
 from ._data.small import as_block, few_rows
 from ._model.building import Start, configured, restarted
@@ -187,6 +190,83 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 return fitted_model(self).schema.per_target(few).T
             out = self._learn(X, y, sample_weight, predict=True)
             return fitted_model(self).schema.by_row(out)
+
+    def learn_one(self, x: Table, y: Table, sample_weight: float = 1.0) -> Self:
+        """Learn one row, as `partial_fit` would.
+
+        Parameters
+        ----------
+        x : one-dimensional array, list or Series, or mapping
+            The row. A mapping's keys are the features' names or positions, and an absent
+            one is zero. The first row that is learned fixes the features.
+        y : float, or array-like of shape (n_targets,)
+            Its target.
+        sample_weight : float, default=1.0
+            Its weight.
+
+        Returns
+        -------
+        self : object
+            The updated estimator.
+
+        Examples
+        --------
+        >>> from skohbk import OHBKRegressor
+        >>> model = OHBKRegressor(solver="exact")
+        >>> for area, price in [(30, 100), (50, 160), (40, 130)]:
+        ...     model = model.learn_one({"area": area}, price)
+        >>> round(model.predict_one({"area": 60}), 6)
+        190.0
+        """
+        with lock_of(self):
+            model = self._model
+            if model and self._is_streaming:
+                X = plain_row(x, model.schema, model.may_take_dense_rows)
+                if X is not None and self._learn_row(model, X, y, sample_weight):
+                    return self
+            schema = model and model.schema
+            X = as_batch_of_one(x, schema, get_tags(self).input_tags.sparse)
+            weights = None if sample_weight == 1 else [sample_weight]
+            return self.partial_fit(X, targets_of_one(y, schema), weights)
+
+    def _learn_row(self, model: Model, X: Floats, y: Table, weight: float) -> bool:
+        """Learn a plain row with a plain target, or return False and learn nothing."""
+        is_plain = isinstance(y, NUMBER) and isinstance(weight, NUMBER)
+        if not (is_plain and 0 < weight < inf and model.schema.n_targets == 1):
+            return False
+        targets = np.array(y, float, ndmin=2)
+        weights = NO_VALUES if weight == 1 else np.array([weight], float)
+        try:
+            model.learn_block(
+                tuple.__new__(Block, (X, None, None, targets, weights)), False
+            )
+        except RangeError:  # the way of a batch names the cause
+            return False
+        return True
+
+    def predict_one(self, x: Table) -> float | Floats:
+        """Predict one row, as `predict` would.
+
+        Parameters
+        ----------
+        x : one-dimensional array, list or Series, or mapping
+            As in `learn_one`.
+
+        Returns
+        -------
+        y : float, or ndarray of shape (n_targets,)
+            The prediction, which is 0 before any row has been learned.
+        """
+        model = self._model
+        if model is None:
+            return 0.0
+        X = plain_row(x, model.schema, model.may_take_dense_rows)
+        out = None if X is None else model.predict_few(X)
+        if out is None:
+            return first_prediction(
+                self.predict(as_batch_of_one(x, model.schema, True))
+            )
+        return out[:, 0] if model.schema.target_shape else out.item()
 
     def _learn_few(
         self, X: Table, y: Table, sample_weight: Table, predict: bool

@@ -11,7 +11,7 @@ from sklearn.utils import Tags
 
 from ._base.errors import warn_of_unused_beta
 from ._base.parameters import as_alpha, regressor_settings
-from ._base.settings import Beta, Loss, Settings
+from ._base.settings import MOST_EXACT_FEATURES, Beta, Loss, Settings
 from ._base.switches import PAPER, Switch
 from ._base.types import Floats, Mask, Seed, Solver, Table
 from ._base.undoing import lock_of
@@ -129,6 +129,11 @@ class OHBKRegressor(StreamingLinearModel):
     preconditioned_, averaged_ : bool or ndarray of shape (n_targets,)
         Whether the paper's step has given way to a solver that ignores the columns'
         scales, and to one that averages noise out.
+    has_penalty, may_keep_summary : bool
+        Whether the parameters ask for a penalty, and whether they allow a summary.
+        These and the next need no rows.
+    max_features : int or None
+        How far `add_features` may go: 4,096 with a summary, and otherwise None.
     n_iter_ : int
         Sweeps made by the last call: 1 for `partial_fit`.
     n_samples_seen_ : int
@@ -382,6 +387,25 @@ class OHBKRegressor(StreamingLinearModel):
         [1.2, 0.051]
         """
         return coef_table(fitted_model(self), confidence, feature_names)
+
+    @property
+    def has_penalty(self) -> bool:
+        """Whether the parameters ask for a penalty."""
+        return settings_of(self).has_penalty
+
+    @property
+    def may_keep_summary(self) -> bool:
+        """Whether the parameters allow a summary."""
+        return settings_of(self).solvers.may_summarise
+
+    @property
+    def max_features(self) -> int | None:
+        """The most features that it can have, if a summary limits them."""
+        model = model_of(self)
+        is_limited = (
+            model.summariser if model else settings_of(self).solvers.must_summarise
+        )
+        return MOST_EXACT_FEATURES if is_limited else None
 
     @property
     def alpha_(self) -> float | Floats:

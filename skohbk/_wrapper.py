@@ -73,10 +73,11 @@ class Wrapper(MetaEstimatorMixin, RegressorMixin, BaseEstimator):
             The estimator.
         """
         with lock_of(self):
-            is_nested = any(name.startswith("estimator__") for name in params)
-            if is_nested and params.get("estimator", self.estimator) is None:
-                params["estimator"] = OHBKRegressor(**self._default_parameters)
-            super().set_params(**params)
+            nested = {k: v for k, v in params.items() if k.startswith("estimator__")}
+            super().set_params(**{k: v for k, v in params.items() if k not in nested})
+            if nested:
+                self.estimator = self._template()
+                super().set_params(**nested)
             template = self._template()
             if hasattr(self, "estimator_") and isinstance(
                 template, type(self.estimator_)

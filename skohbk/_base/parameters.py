@@ -44,6 +44,10 @@ def _is_fraction(value: object) -> bool:
     return is_number(value) and 0 <= value < 1
 
 
+def _is_whole(value: object) -> bool:
+    return is_count(value, 0)
+
+
 def _is_seed(value: object) -> bool:
     is_generator = isinstance(value, np.random.RandomState | np.random.Generator)
     return is_generator or (is_count(value, 0) and value < 2**32)
@@ -168,9 +172,19 @@ _SEARCH = _COMMON | {
         lambda v: isinstance(v, Mapping | list | tuple | None),
     ),
 }
+TABLE = {
+    "max_columns": _Rule("an int >= 1", is_count),
+    "categorical": _Rule(
+        "a list of column names",
+        lambda v: isinstance(v, Collection) and not isinstance(v, str),
+    ),
+    "curves": _FLAG,
+}
+DRIFT = {"delay": _Rule("an int >= 0, which counts rows and not time", _is_whole)}
+ROBUST_ERRORS = {"lags": _Rule("an int >= 0", _is_whole)}
 
 
-def _checked(estimator: Estimator, rules: dict[str, _Rule]) -> Params:
+def checked(estimator: Estimator, rules: dict[str, _Rule]) -> Params:
     """Return the parameters, with flags and numbers as Python's bools and floats."""
     values = {}
     for name, rule in rules.items():
@@ -191,7 +205,7 @@ def _fields(kind: type[Settings], values: Params) -> Params:
 
 def regressor_settings(estimator: Estimator) -> Settings:
     """Check every parameter of an OHBKRegressor, and return those of the model."""
-    values = _checked(estimator, _REGRESSOR)
+    values = checked(estimator, _REGRESSOR)
     if values["halflife"] == inf:
         values["halflife"] = None
     values["alpha"] = as_alpha(values["alpha"])
@@ -206,14 +220,14 @@ def regressor_settings(estimator: Estimator) -> Settings:
 
 def recovery_settings(estimator: Estimator) -> RecoverySettings:
     """Check every parameter of an OHBKRecovery, and return those of the model."""
-    values = _fields(RecoverySettings, _checked(estimator, _RECOVERY))
+    values = _fields(RecoverySettings, checked(estimator, _RECOVERY))
     lower, upper = _limits(estimator.bounds)
     return RecoverySettings(**values, lower=lower.tobytes(), upper=upper.tobytes())
 
 
 def check_search(search: Estimator) -> list[Beta]:
     """Check the parameters of a MomentumSearchCV, and return its candidates."""
-    _checked(search, _SEARCH)
+    checked(search, _SEARCH)
     betas = [k / 10 for k in range(9)] if search.betas is None else search.betas
     return ["adaptive" if isinstance(beta, str) else float(beta) for beta in betas]
 

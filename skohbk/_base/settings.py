@@ -68,6 +68,12 @@ class Settings:
         """Whether that solver was asked for, and no `alpha` was given."""
         return self.solvers.must_penalise and not self.alpha
 
+    @property
+    def has_penalty(self) -> bool:
+        """Whether one was asked for, by the solver or by `alpha`."""
+        is_given = self.alpha == "auto" or bool(np.any(self.alpha))
+        return self.is_named_ridge or is_given
+
     def learners(self, has_summary: bool) -> list[Solver]:
         """Return those that run from the first row. "exact" stands for "ridge" too."""
         solvers = self.solvers

@@ -20,6 +20,8 @@ Seed = int | np.random.RandomState | np.random.Generator | None
 
 Solver = Literal["ohbk", "exact", "ridge", "scaled"]
 
+NUMBER = float, int  # for isinstance, which takes twice as long with a union
+
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300  # stands in for a positive number that has underflowed
 # Squares outside this range leave a step no room in double precision.

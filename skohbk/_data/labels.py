@@ -21,7 +21,7 @@ from .values import is_instance
 
 PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 LONGEST_VALUE = 100  # characters of a number or a date
-BOOLEANS = {"False": 0, "True": 1}
+BOOLEANS: dict[Hashable, int] = {"False": 0, "True": 1}
 _WHOLE_FLOAT = re.compile(r"-?\d+\.0", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d[\d:.]* ?(Z|UTC|[+-][\d:]+)?)?", re.ASCII)
 # The spellings that `read_csv` turns into something else than text.
@@ -47,12 +47,26 @@ def as_series(column: Table) -> Any:
     if is_instance(column, "polars", "Series"):
         if column.dtype.is_integer() and column.has_nulls():  # NumPy has only NaN
             return as_series(column.to_list())
-        is_category = type(column.dtype).__name__ in ("Categorical", "Enum")
-        return pd.Series(column.to_numpy(), dtype="category" if is_category else None)
+        return _from_polars(column)
     if isinstance(column, pd.MultiIndex):
         column = column.to_flat_index()
     is_pandas = isinstance(column, pd.Index | pd.api.extensions.ExtensionArray)
     return pd.Series(column if is_pandas else np.asarray(column))
+
+
+def _from_polars(column: Table) -> Any:
+    """Keep what NumPy has no type for: categories, their order, and a time zone."""
+    import pandas as pd
+
+    series = pd.Series(column.to_numpy())
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return series.astype(
+            pd.CategoricalDtype(column.dtype.categories.to_list(), True)
+        )
+    if zone := getattr(column.dtype, "time_zone", None):
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+    return series.astype("category") if kind == "Categorical" else series
 
 
 def distinct(series: Table, name: str) -> tuple[Indices, list[Hashable]]:

@@ -32,3 +32,8 @@ def rows_of_each(params: Params, rows: Indices, n_rows: int) -> Params:
         else value
         for name, value in params.items()
     }
+
+
+def index_of(X: Table) -> Table:
+    """Return the index of a pandas frame or Series, and None for anything else."""
+    return X.index if hasattr(X, "iloc") else None

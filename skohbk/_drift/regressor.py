@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import (
     MultiOutputMixin,
 )
-from sklearn.utils import Tags
+from sklearn.utils import Tags, get_tags
 
 from .. import _saving
 from .._base.copying import shallow_copy
@@ -18,14 +18,15 @@ from .._base.errors import (
     not_fitted,
     require_intact,
 )
-from .._base.parameters import is_count, require_confidence
+from .._base.parameters import DRIFT, checked, require_confidence
 from .._base.settings import AUTO_EXACT_FEATURES
 from .._base.types import ALL, Floats, Linear, Params, Table
 from .._base.undoing import Undo, all_or_nothing, attribute_restorer, lock_of
 from .._data.checks import Schema, as_batch, as_rows
+from .._data.events import as_batch_of_one, first_prediction, plain_row, targets_of_one
 from .._data.rows import Batch, Selection
 from .._data.small import as_block, few_rows
-from .._estimator import checkpoint_of
+from .._estimator import checkpoint_of, fitted_model
 from .._learners.base import MANY_ROWS
 from .._regressor import OHBKRegressor
 from .._saving import estimators as migrations
@@ -187,14 +188,56 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
             )
         return self._all_or_nothing(self._predict_then_fit, (X, y, sample_weight))
 
+    def learn_one(self, x: Table, y: Table, sample_weight: float = 1.0) -> Self:
+        """Learn one row, as `partial_fit` would.
+
+        Parameters
+        ----------
+        x, y, sample_weight
+            As in `OHBKRegressor.learn_one`.
+
+        Returns
+        -------
+        self : DriftRegressor
+            The updated estimator.
+        """
+        with lock_of(self):
+            schema = self._schema if self._correctors else None
+            weights = None if sample_weight == 1 else [sample_weight]
+            return self.partial_fit(self._row(x), targets_of_one(y, schema), weights)
+
+    def predict_one(self, x: Table) -> float | Floats:
+        """Predict one row, as `predict` would.
+
+        Parameters
+        ----------
+        x : one-dimensional array, list or Series, or mapping
+            As in `OHBKRegressor.learn_one`.
+
+        Returns
+        -------
+        y : float, or ndarray of shape (n_targets,)
+            The prediction, which is 0 before any row has been learned.
+        """
+        with lock_of(self):
+            if not self._correctors:
+                return 0.0
+            return first_prediction(self.predict(self._row(x)))
+
+    def _row(self, x: Table) -> Table:
+        """Return an event as the X of a batch."""
+        schema = self._schema if self._correctors else None
+        X = None
+        if schema and not schema.feature_names:
+            X = plain_row(x, schema, fitted_model(self.estimator_).may_take_dense_rows)
+        if X is None:
+            return as_batch_of_one(x, schema, get_tags(self).input_tags.sparse)
+        return X
+
     def _checked_delay(self) -> int:
-        delay = self.delay
-        if not ((type(delay) is int and delay >= 0) or is_count(delay, 0)):
-            raise ValueError(
-                "The 'delay' parameter of DriftRegressor must be an int >= 0, which "
-                f"counts rows and not time. Got {delay!r} instead."
-            )
-        return delay
+        if not (type(self.delay) is int and self.delay >= 0):  # which is quicker
+            checked(self, DRIFT)
+        return self.delay
 
     def _all_or_nothing(
         self, learn: Callable[[Incoming, list[Undo]], Result], given: BatchArguments

@@ -100,6 +100,18 @@ def warn_of_unidentified(parameters: list[str], is_identified: Mask) -> None:
     )
 
 
+def warn_of_pooled_rows(encoding: "pd.DataFrame") -> None:
+    """Say that a table without a penalty is not the classical one, given its encoding."""
+    if pooled := list(map(str, encoding.index[encoding["pooled"] > 0])):
+        warnings.warn(
+            f'Some rows of the columns {listing(pooled)} were learned as "other", '
+            "since there were over 100 levels or too little room. So the table is not "
+            "that of one indicator for each level. Name such columns in categorical, "
+            "with enough max_columns, to give each level its feature at first sight.",
+            stacklevel=3,
+        )
+
+
 def as_table(
     estimates: list[Estimates], names: list[str], schema: Schema, confidence: float
 ) -> "pd.DataFrame":

@@ -76,6 +76,8 @@ class Model(Locked):
         if summariser:  # which costs as much on a few columns as making them dense
             is_narrow = len(self.learners) > 1 and not summariser.is_wide
             self.takes_dense_rows = is_narrow or not summariser.takes_sparse_rows
+        is_alone = bool(summariser) and len(self.learners) == 1
+        self.may_take_dense_rows = self.takes_dense_rows or is_alone  # for sparse ones
         self._next_review = inf
         if any(len(lineup.learners) > 1 for lineup in lineups):
             self._next_review = choice.next_review(self.rows, self._unknowns)
@@ -207,7 +209,8 @@ class Model(Locked):
 
     def _learn_block(self, block: Block, predict: bool) -> list[Floats]:
         n_rows = len(block.targets)
-        self._check_correlation(block)
+        if self._checks_order:  # on one row, even a needless call is felt
+            self._check_correlation(block)
         if self.rows + n_rows <= self._next_review:
             predictions = self.step(block, None, predict)
         else:

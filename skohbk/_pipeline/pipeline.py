@@ -22,7 +22,6 @@ from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 from .._base.copying import checkpoint, independent_copy, is_ours, shallow_copy
 from .._base.types import Estimator, Params, Table
 from .._base.undoing import Undo, all_or_nothing, lock_of
-from .._table.regressor import estimator_of
 from .leakage import without_features
 from .transformers import BatchContext, Features, Steps, transform, weighted_rows
 
@@ -377,7 +376,12 @@ def flattened(estimator: Estimator) -> tuple[list[Estimator], Estimator]:
 def innermost(estimator: Estimator) -> Estimator:
     """Return the estimator at the end of any pipelines, fitted searches and tables."""
     _, final = flattened(estimator)
-    return estimator_of(final)
+    return getattr(final, "estimator_", final) if encodes(final) else final
+
+
+def encodes(estimator: Estimator) -> bool:
+    """Tell whether it takes raw rows, which it can `encode` for its `estimator_`."""
+    return hasattr(estimator, "encode")
 
 
 def feature_names(front: list[Estimator], final: Estimator) -> list[str] | None:

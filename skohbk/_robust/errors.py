@@ -10,9 +10,10 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin
 from .. import _saving
 from .._base.copying import shallow_copy
 from .._base.errors import ReadingError, not_fitted
-from .._base.parameters import is_count
+from .._base.parameters import ROBUST_ERRORS, checked
 from .._base.types import Estimator, Floats, Params, Table
 from .._base.undoing import Undo, all_or_nothing, attribute_restorer, lock_of
+from .._cells.targets import Targets
 from .._data.checks import Schema, as_batch
 from .._data.rows import Batch
 from .._estimator import fitted_model
@@ -21,18 +22,12 @@ from .._model.inference import (
     as_table,
     listing,
     parameter_names,
+    warn_of_pooled_rows,
     warn_of_unidentified,
 )
-from .._pipeline.pipeline import feature_names, flattened
+from .._pipeline.pipeline import encodes, feature_names, flattened, innermost
 from .._regressor import OHBKRegressor
 from .._saving import estimators as migrations
-from .._table.regressor import (
-    TableRegressor,
-    as_learned,
-    estimator_of,
-    features_of,
-    warn_of_pooled_rows,
-)
 from .reading import Checksums, LeastSquaresFit
 from .sums import Clusters, Windows
 
@@ -152,7 +147,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         return self
 
     def _check_parameters(self, regressor: Estimator, has_groups: bool) -> None:
-        if isinstance(regressor, TableRegressor):
+        if encodes(regressor):
             raise not_fitted(regressor)
         if not isinstance(regressor, OHBKRegressor):
             raise ValueError(
@@ -160,11 +155,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
                 "TableRegressor, pipeline or fitted search that ends in one. Got "
                 f"{regressor!r}."
             )
-        if not is_count(self.lags, 0):
-            raise ValueError(
-                "The 'lags' parameter of RobustErrors must be an int >= 0. Got "
-                f"{self.lags!r} instead."
-            )
+        checked(self, ROBUST_ERRORS)
         if has_groups and self.lags:
             raise ValueError("groups cannot be combined with lags. Use one of them.")
         if self._fit and has_groups != (self._clusters is not None):
@@ -176,15 +167,18 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         self, X: Table, y: Table, sample_weight: Table, groups: Table, undos: list[Undo]
     ) -> None:
         front, final = flattened(self.model)
-        regressor = estimator_of(final)
+        regressor = innermost(final)
         self._check_parameters(regressor, groups is not None)
         fit = self._fit or self._start(front, final, groups is not None)
         for step in front:
             X = step.transform(X)
-        if isinstance(final, TableRegressor):
-            X, y, sample_weight = as_learned(final, X, y, sample_weight)
+        if encodes(final):
+            X = final.encode(X)
             if not X.shape[0]:
                 return
+            targets = Targets.of(y, sample_weight, X.shape[0])
+            y = targets.as_given()
+            sample_weight = targets.weights
         batch, schema = as_batch(X, y, sample_weight)
         self._schema.check_features(regressor, X, batch.rows)
         self._schema.check_targets("the model", schema)
@@ -197,7 +191,7 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
     def _start(
         self, front: list[Estimator], final: Estimator, has_groups: bool
     ) -> LeastSquaresFit:
-        model = fitted_model(estimator_of(final))
+        model = fitted_model(innermost(final))
         fit = LeastSquaresFit.of(model)
         if self.lags >= max(1, fit.rows):
             raise ValueError(
@@ -206,9 +200,9 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
         names = feature_names(front, final)
         n = model.schema.n_features
         shown = list(range(n))
-        if isinstance(final, TableRegressor):
-            warn_of_pooled_rows(final)
-            shown, _ = features_of(final, names)
+        if encodes(final):
+            _require_repeatable(final.encoding_)
+            shown = [k for some in final.column_features_.values() for k in some]
             names = final.get_feature_names_out(names)
         has_intercept = model.settings.fit_intercept
         all_names = parameter_names(model.schema, has_intercept, names)
@@ -360,3 +354,14 @@ class RobustErrors(MetaEstimatorMixin, BaseEstimator):
             self._windows = [Windows(**one) for one in attributes["_windows"]]
             clusters = attributes["_clusters"]
             self._clusters = clusters and Clusters(**clusters)
+
+
+def _require_repeatable(encoding: "pd.DataFrame") -> None:
+    """Refuse a table that would now encode some of its rows otherwise."""
+    warn_of_pooled_rows(encoding)
+    if encoding["moved"].any():
+        raise ValueError(
+            'Some rows were learned as "other" before their level got a feature, so a '
+            "second pass cannot repeat them. Name such columns in categorical, with "
+            "enough max_columns, or use fit."
+        )

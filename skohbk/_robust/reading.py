@@ -53,7 +53,7 @@ class LeastSquaresFit(NamedTuple):
         """Read a model, which must be plain least squares with a summary."""
         settings = model.settings
         obstacles = {
-            "a penalty, alpha": settings.alpha == "auto" or np.any(settings.alpha),
+            "a penalty, alpha": settings.has_penalty and not settings.is_named_ridge,
             'the penalty of the ridge solver, which solver="exact" lifts': any(
                 one.solver == "ridge" for one in model.learners
             ),

@@ -9,11 +9,6 @@ FORMAT_VERSION = 7
 Migration = Callable[[Params, int], Params]  # from attributes, and their version
 
 
-def unchanged(attributes: Params, version: int) -> Params:
-    """Migrate a class whose attributes have been the same in every format."""
-    return attributes
-
-
 def stamped(attributes: Params) -> Params:
     """Return a copy of an estimator's attributes, marked with the format version."""
     return {**attributes, "_format_version": FORMAT_VERSION}

@@ -11,8 +11,8 @@ from scipy.linalg import norm
 from .._base.errors import IS_CANDIDATE, DivergenceError, context_with
 from .._base.parameters import draw_seed
 from .._base.types import Estimator, Indices, Params, Table
+from .._cells.targets import with_gaps
 from .._data.selecting import rows_of, rows_of_each
-from .._data.targets import with_gaps
 from .._estimator import settings_of
 from .metadata import Metadata, score
 from .wrapped import Wrapped, fallback_of, is_bare, models_in

@@ -14,11 +14,10 @@ from .._base.copying import independent_copy
 from .._base.errors import DivergenceError, require_intact
 from .._base.types import Estimator, Floats, Params, Table
 from .._base.undoing import Undo
+from .._cells.targets import with_gaps
 from .._data.block import NO_VALUES
 from .._data.checks import as_weights
 from .._data.selecting import rows_of
-from .._data.targets import with_gaps
-from .._drift import DriftRegressor
 from .._pipeline.leakage import without_features
 from .._pipeline.pipeline import (
     StreamingPipeline,
@@ -28,7 +27,6 @@ from .._pipeline.pipeline import (
     rows_to_fit,
     transformed,
 )
-from .._table import TableRegressor
 from . import records
 from .results import Criteria, Grid, Ranking, rank
 from .together import Scored, learn_together, lined_up
@@ -178,7 +176,7 @@ def _score_and_learn(
             )
             for old, new in zip(team, finals, strict=True)
         ], weights
-    is_wrapper = isinstance(first, DriftRegressor | TableRegressor)
+    is_wrapper = hasattr(first, "predict_then_fit") and hasattr(first, "estimator")
     score = _in_one_call if is_wrapper else _row_by_row
     return [score(independent_copy(one), X, y, metadata) for one in team], weights
 

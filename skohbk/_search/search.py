@@ -27,9 +27,8 @@ from .._base.types import Estimator, Params, Seed, Table
 from .._base.undoing import all_or_nothing, attribute_restorer, lock_of
 from .._data.checks import require_targets
 from .._data.sparse import require_valid_indices
-from .._pipeline.pipeline import flattened, innermost
+from .._pipeline.pipeline import encodes, flattened, innermost
 from .._saving import estimators as migrations
-from .._table import TableRegressor
 from .._wrapper import Wrapper
 from . import metadata
 from .folds import Data, FoldResult, FoldSetup, run_fold
@@ -434,7 +433,7 @@ class MomentumSearchCV(Wrapper):
         # With routing, the weights were requested by the estimator's own `score`.
         with self._best() as best:
             _, final = flattened(best)  # a table's own score skips missing targets
-            is_own = metadata.is_routed() or isinstance(final, TableRegressor)
+            is_own = metadata.is_routed() or encodes(final)
             scoring = self.scoring or (None if is_own else "r2")
             return metadata.score(best, X, y, scoring, params)
 

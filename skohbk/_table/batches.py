@@ -1,50 +1,67 @@
 """Check a raw batch, and take it apart into columns, targets and weights."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
-from typing import NamedTuple, Self
+from collections.abc import Hashable, Iterable, Mapping
+from itertools import chain
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.sparse import issparse
 
-from .._base.types import Floats, Mask, Table
-from .._data.checks import as_rows, as_weights, labels_of, require_targets
+from .._base.types import Floats, Table
+from .._cells.numbers import Number
+from .._cells.raw import RawColumn
+from .._cells.targets import Targets, with_gaps
+from .._data.checks import as_rows
 from .._data.frames import column_names, is_frame
-from .._data.labels import as_built_in, as_series
-from .._data.targets import with_gaps
-from .._data.values import REAL_KINDS, is_instance
+from .._data.labels import as_built_in
+from .._data.values import has_masked, is_instance
+from . import remarks
+from .column import Column
 
 _TELLING_VALUES = 10  # with so many, a column does not equal a target by chance
 
 
 class RawRows(NamedTuple):
-    """A table's columns as pandas Series: by name, or for an array by position."""
+    """A table's columns: by name, or for an array by position."""
 
-    columns: dict[Hashable, Table]
+    columns: dict[Hashable, RawColumn]
     n_rows: int
-    is_array: bool
+    is_array: bool = False
+    are_events: bool = False  # which may lack columns, or bring new ones
 
     @classmethod
     def of(cls, X: Table) -> Self:
-        """Read a frame of any library, or an array of numbers."""
+        """Read a frame of any library, an array, or a list of mappings."""
         if issparse(X):
             raise TypeError(
                 "TableRegressor takes tables and dense arrays. Pass a sparse matrix to "
                 "OHBKRegressor."
             )
+        if isinstance(X, Mapping):
+            raise TypeError(
+                "X is a mapping. Pass one event to learn_one or predict_one, or else a "
+                "list of events or a data frame."
+            )
+        if isinstance(X, list | tuple) and all(isinstance(x, Mapping) for x in X):
+            keys = dict.fromkeys(chain.from_iterable(X))
+            cells = ([x.get(key) for x in X] for key in keys)
+            return cls(_by_name(keys, cells), len(X), are_events=True)
         is_arrow = any(is_instance(X, "pyarrow", k) for k in ("Table", "RecordBatch"))
         if not (is_arrow or is_frame(X)):
-            is_empty = getattr(X, "shape", ())[:1] == (0,) and X.ndim == 2
-            array = X if is_empty else as_rows(X).source
-            columns = map(as_series, np.asarray(array, float).T)
-            return cls(dict(enumerate(columns)), len(array), True)
+            array = _as_array(X)
+            return cls(_by_name(range(array.shape[1]), array.T), len(array), True)
         names = X.column_names if is_arrow else column_names(X)
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"X has more than one column named {repeated}.")
-        return cls({as_built_in(k): as_series(X[k]) for k in names}, len(X), False)
+        return cls(_by_name(names, (X[name] for name in names)), len(X))
 
-    def in_order(self, names: list[Hashable], was_array: bool) -> list[Table]:
-        """Return the columns of a model's earlier batches, which must be just these."""
+    def in_order(self, names: list[Hashable], was_array: bool) -> list[RawColumn]:
+        """Return the columns of a model. Only events may have others, or fewer."""
+        if self.are_events:
+            return [
+                self.columns.get(k) or RawColumn(k, [None] * self.n_rows) for k in names
+            ]
         if self.is_array or was_array:
             if len(self.columns) != len(names):
                 raise ValueError(
@@ -61,78 +78,83 @@ class RawRows(NamedTuple):
         }
         if found := [f"{words} {which}" for words, which in problems.items() if which]:
             raise ValueError(
-                f"X {' and '.join(found)}. Every batch needs the columns of the first, "
-                "in any order."
+                f"X {' and '.join(found)}. Every frame needs the model's columns, in any "
+                "order."
             )
         return [self.columns[name] for name in names]
 
 
-class Targets(NamedTuple):
-    """A batch's targets and weights. A row that lacks any target has no weight."""
+def _by_name(
+    names: Iterable[Any], all_cells: Iterable[Table]
+) -> dict[Hashable, RawColumn]:
+    columns = map(RawColumn, map(as_built_in, names), all_cells)
+    return {column.name: column for column in columns}
 
-    values: Floats
-    names: list[str] | None
-    weights: Floats | None  # None if all are 1
-    is_counted: Mask
 
-    @classmethod
-    def of(cls, y: Table, sample_weight: Table, n_rows: int) -> Self:
-        """Check them."""
-        require_targets(y)
-        values = with_gaps(y)
-        if len(values) != n_rows:
-            raise ValueError(
-                "Found input variables with inconsistent numbers of samples: "
-                f"X has {n_rows} and y has {len(values)}."
-            )
-        by_row = values if values.ndim == 2 else values[:, None]
-        weights = np.where(np.isnan(by_row).any(axis=1), 0.0, 1.0)
-        if sample_weight is not None and n_rows:
-            weights *= as_weights(sample_weight, n_rows)
-        is_counted = weights > 0
-        if (rows := np.flatnonzero(np.isinf(by_row).any(axis=1) & is_counted)).size:
-            raise ValueError(
-                f"Input y contains infinity in row {rows[0]}. Make it a gap, or drop "
-                "the row."
-            )
-        return cls(
-            values, labels_of(y), None if (weights == 1).all() else weights, is_counted
+def _as_array(X: Table) -> Any:
+    """Return an array of any cells. Its errors are those of an array of numbers."""
+    if isinstance(X, np.ndarray | list | tuple) and not has_masked(X):
+        array = np.asarray(X) if isinstance(X, np.ndarray) else np.array(X, object)
+        if array.ndim == 2 and array.shape[1] and array.dtype.kind != "c":
+            return array
+    return np.asarray(as_rows(X).source, float)
+
+
+def note_targets(targets: Targets, known: list[Column], is_robust: bool) -> None:
+    """Keep the spellings, and warn of far targets unless the loss `is_robust`."""
+    all_values = np.atleast_2d(targets.values.T)
+    if not known:
+        numbered = (
+            [f"y{k}" for k in range(len(all_values))]
+            if targets.values.ndim > 1
+            else "y"
         )
+        known += map(Column, targets.names or numbered)
+    # The estimator refuses another number of targets.
+    for target, kind, values in zip(known, targets.spellings, all_values, strict=False):
+        target.kind = kind or target.kind
+        target.trusts_all = is_robust
+        remarks.on_decimal_mark(target)
+        if not (is_robust or "far" in target.remarks):
+            values = values[targets.is_counted]
+            target.span.take_in(values)
+            if (far := values[target.span.are_outside(values)]).size:
+                remarks.on_far_target(target, far.item(0))
 
-    def as_given(self) -> Table:
-        """Return the targets with their names."""
-        import pandas as pd  # slow to import
 
-        return (
-            pd.DataFrame(self.values, columns=self.names) if self.names else self.values
-        )
-
-
-def require_no_target(
-    rows: RawRows, names: Iterable[Hashable], y: Table, targets: Targets
-) -> None:
-    """Refuse the named columns if one holds a target.
+def require_no_target(columns: Iterable[RawColumn], y: Table, targets: Targets) -> None:
+    """Refuse these columns if one holds a target.
 
     A name alone does not tell, since pandas keeps it through arithmetic and shifts.
     """
     target_names = {*(targets.names or []), getattr(y, "name", None)}
     all_values = np.atleast_2d(targets.values.T)
     is_varied = [np.unique(one).size >= _TELLING_VALUES for one in all_values]
-    for name in names:
-        column = rows.columns[name]
-        is_named = name in target_names
-        is_numeric = column.dtype.kind in REAL_KINDS
+    for column in columns:
+        is_named = column.name in target_names
         for values, is_telling in zip(all_values, is_varied, strict=True):
-            is_suspect = is_named or (is_telling and is_numeric)
+            is_suspect = is_named or (is_telling and _may_hold(column, values))
             if is_suspect and _holds(column, values):
                 raise ValueError(
-                    f"The target is among the features, as the column {name!r}. "
+                    f"The target is among the features, as the column {column.name!r}. "
                     "Drop that column from X."
                 )
 
 
-def _holds(column: Table, values: Floats) -> bool:
+def _may_hold(column: RawColumn, values: Floats) -> bool:
+    """Look at one row, since reading each column as a target would be slow."""
+    if column.numbers is not None:
+        return True
+    row = int(np.isnan(values).argmin())
+    cell = column.cells[row] if type(column.cells) is list else column.cells.iloc[row]
+    return isinstance(cell, float | int) or (
+        isinstance(cell, str) and Number.resembles(cell)
+    )
+
+
+def _holds(column: RawColumn, values: Floats) -> bool:
     try:
-        return np.array_equal(with_gaps(column), values, equal_nan=True)
+        own = with_gaps(column.cells) if column.numbers is None else column.numbers
     except ValueError:  # it holds something other than numbers
         return False
+    return np.array_equal(own, values, equal_nan=True)

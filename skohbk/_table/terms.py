@@ -1,35 +1,45 @@
-"""A term's features: which labels have one, and how its cells become entries."""
+"""A term's indicators: which labels have one, and how many rows each has had."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from math import isnan, nan
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from .._base.types import Floats, Indices, Mask, Params
-from .cells import GAP, OTHER, VALUE, Cells
+from .._cells.kind import GAP, OTHER, VALUE, Cells, Tally
+from .._data.labels import number_of, texts_by_number
 
 NO_FEATURE = -1  # the place of a reference level
+MOST_SIGHTINGS = 4096  # of labels without a feature, that a term remembers
+_FREQUENT = 20  # sightings
 _DICTS = "places", "counts", "sightings"
+
+Entries = list[tuple[Indices | int, Floats | float]]  # features and values, by row
+Row = dict[int, float]  # the entries of one row
+# Assignments ``holder[key] = value``. An event makes them only once it has been learned.
+Changes = list[tuple[Any, Hashable, object]]
+
+
+def apply(changes: Changes) -> None:
+    """Make the assignments. It does no harm to make them twice."""
+    for holder, key, value in changes:
+        holder[key] = value
 
 
 @dataclass
 class Term:
-    """A column, or a part of a date. Only a fresh `copy` may be changed."""
+    """A column's own labels, or a part of a date. Only a fresh `copy` gets features."""
 
     part: str = ""
     places: dict[Hashable, int] = field(default_factory=dict)  # of labels' indicators
-    counts: dict[Hashable, int] = field(default_factory=dict)  # of their rows
-    sightings: dict[Hashable, int] = field(default_factory=dict)  # of other labels
+    counts: Tally = field(default_factory=dict)  # of their rows
+    sightings: Tally = field(default_factory=dict)  # of other labels
     n_gaps: int = 0
     n_moved: int = 0  # rows that were pooled before their label got a feature
-
-    value_place: int = NO_FEATURE
-    mean: float = 0.0  # of the values
-    centre: float = 0.0  # which is subtracted from them
-    fill: float = nan  # stands for the value of a labelled cell, once there is one
+    n_crowded_out: int = 0  # rows that were pooled although their label is frequent
 
     def copy(self) -> Self:
         """Return a term that can learn on its own."""
@@ -41,6 +51,12 @@ class Term:
         return [label for label in self.places if label not in (GAP, VALUE, OTHER)]
 
     @property
+    def n_levels(self) -> int:
+        """Their number."""
+        places = self.places
+        return len(places) - (GAP in places) - (VALUE in places) - (OTHER in places)
+
+    @property
     def references(self) -> list[Hashable]:
         """The label that is encoded as zeros, if there is one."""
         return [label for label, place in self.places.items() if place == NO_FEATURE]
@@ -50,86 +66,159 @@ class Term:
         """The rows that were learned as "other"."""
         return self.counts.get(OTHER, 0)
 
-    def take_in_values(
-        self, values: Floats, has_labels: bool, fills_zero: bool
-    ) -> None:
-        """Update the mean, and fix the constants that are due.
+    def has_seen(self, label: Hashable) -> bool:
+        """Tell whether it remembers a label, with a feature or without."""
+        return label in self.places or label in self.sightings
 
-        For least squares any fill gives the same fit, and zero does not depend on the
-        batches. Other solvers need one near the mean. If earlier rows were all
-        labelled, they were learned as zero, so the values are centred.
-        """
-        n_earlier = self.counts.get(VALUE, 0)
-        if values.size:
-            share = values.size / (n_earlier + values.size)
-            self.mean += share * (float(values.mean()) - self.mean)
-        typical = 0.0 if fills_zero else self.mean
-        if self.counts and not n_earlier:
-            self.centre = self.fill = typical
-        elif has_labels and isnan(self.fill):
-            self.fill = typical
+    def merge_numbers(self, labels: list[Hashable]) -> list[Hashable]:
+        """Replace numbers by the texts that they stand for, here and in new `labels`."""
+        both = [*self.places, *labels]
+        if {int, float}.isdisjoint(map(type, both)):
+            return labels
+        texts = texts_by_number(both)
+        for known in (self.places, self.counts):
+            for number in texts.keys() & known.keys():
+                known[texts[number]] = known.pop(number)
+        return [texts.get(label, label) for label in labels]
 
-    def entries(self, cells: Cells) -> list[tuple[Indices | int, Floats | float]]:
-        """Return the features and values of each row's entries.
+    @cached_property
+    def _texts(self) -> dict[Hashable, Hashable]:
+        return texts_by_number(self.places)
 
-        A label without a feature counts as "other". Among numbers it may count as a
-        gap, or as their mean.
+    @cached_property
+    def _by_case(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for label in self.places:
+            if isinstance(label, str):
+                found.setdefault(label.casefold(), []).append(label)
+        return found
+
+    def level_of(self, label: Hashable) -> Hashable:
+        """Return the level that a number stands for or a text reads as, or the label."""
+        if label in self.places:
+            return label
+        if not isinstance(label, str):
+            return self._texts.get(label, label)
+        number = number_of(label)
+        return number if number is not None and number in self.places else label
+
+    def best_match(self, label: Hashable) -> Hashable:
+        """Do `level_of`, or else find the one level that differs only in case."""
+        label = self.level_of(label)
+        if isinstance(label, str) and not self.has_seen(label):
+            matches = self._by_case.get(label.casefold(), [])
+            return matches[0] if len(matches) == 1 else label
+        return label
+
+    def stand_in(self, label: Hashable) -> Hashable:
+        """Return the label as which one is encoded.
+
+        One without a feature counts as "other". Among values it may count as a gap, or
+        as their mean.
         """
         places = self.places
-        stand_ins = [OTHER] if cells.values is None else [OTHER, GAP, VALUE]
-        stand_in = next((label for label in stand_ins if label in places), OTHER)
-        default = places.get(stand_in, NO_FEATURE)
-        found = np.array(
-            [places.get(one, default) for one in cells.labels] + [NO_FEATURE]
-        )
-        entries: list[tuple[Indices | int, Floats | float]] = []
-        if cells.values is not None:
-            values = cells.values
-            if (is_labelled := np.isnan(values)).any():
-                unknown = self.mean if stand_in == VALUE else self.fill
-                fills = [
-                    self.fill if one in places else unknown for one in cells.labels
-                ]
-                values = np.where(is_labelled, np.array(fills)[cells.codes], values)
-            entries.append((self.value_place, values - self.centre))
-        if found.max() != NO_FEATURE:
-            entries.append((found[cells.codes], 1.0))
-        return entries
+        if label in places:
+            return label
+        if OTHER in places or VALUE not in places:
+            return OTHER
+        return GAP if GAP in places else VALUE
+
+    def entries(self, cells: Cells) -> Entries:
+        """Return each row's indicator."""
+        places = [
+            self.places.get(self.stand_in(one), NO_FEATURE) for one in cells.labels
+        ]
+        if max(places) == NO_FEATURE:
+            return []
+        return [(np.array([*places, NO_FEATURE])[cells.codes], 1.0)]
+
+    def add_entry(self, label: Hashable, row: Row) -> None:
+        """Do `entries` and `averages` for one row."""
+        places = self.places
+        place = places[label] if label in places else places.get(self.stand_in(label))
+        if place is None and self.references:
+            row.update(self.shares())
+        elif place not in (None, NO_FEATURE):
+            row[place] = 1.0
+
+    def shares(self) -> Row:
+        """Return the mean of each indicator, over the rows that had a label."""
+        total = sum(self.counts.values()) or 1
+        return {
+            place: self.counts.get(label, 0) / total
+            for label, place in self.places.items()
+            if place != NO_FEATURE
+        }
+
+    def are_unknown(self, cells: Cells) -> Mask:
+        """Tell which rows have a label without a feature."""
+        is_unknown = [label not in self.places for label in cells.labels]
+        return np.array([*is_unknown, False])[cells.codes]
 
     def averages(self, cells: Cells, width: int) -> csr_array | None:
         """Return the mean of its indicators for each unknown label, where that is due.
 
         Zeros mean the reference level if there is one, and otherwise no effect.
         """
-        if cells.values is not None or OTHER in self.places or not self.references:
+        if VALUE in self.places or OTHER in self.places or not self.references:
             return None
-        is_unknown = [label not in self.places for label in cells.labels]
-        rows: Mask = np.array([*is_unknown, False])[cells.codes]
+        rows = self.are_unknown(cells)
         if not rows.any():
             return None
-        shares = np.zeros((1, width + 1))  # the reference level's goes to the last
-        total = sum(self.counts.values())
-        for label, place in self.places.items():
-            shares[0, place] = self.counts.get(label, 0) / total
-        return csr_array(rows[:, None].astype(float)) @ csr_array(shares[:, :-1])
+        means = np.zeros((1, width))
+        for place, share in self.shares().items():
+            means[0, place] = share
+        return csr_array(rows[:, None].astype(float)) @ csr_array(means)
+
+    def counting(self, label: Hashable, n_rows: int) -> Changes:
+        """Return the changes that count some rows of one label."""
+        changes: Changes = []
+        if label is GAP:
+            changes.append((vars(self), "n_gaps", self.n_gaps + n_rows))
+        if label not in self.places:
+            sightings = self.sightings.get(label, 0) + n_rows
+            changes.append((self.sightings, label, sightings))
+            if sightings >= _FREQUENT:
+                changes.append(
+                    (vars(self), "n_crowded_out", self.n_crowded_out + n_rows)
+                )
+            label = OTHER
+        changes.append((self.counts, label, self.counts.get(label, 0) + n_rows))
+        return changes
+
+    def count(self, tally: Tally) -> None:
+        """Count a batch's rows, and forget the rarest labels that have no feature."""
+        for label, n_rows in tally.items():
+            apply(self.counting(label, n_rows))
+        sightings = self.sightings
+        if len(sightings) > MOST_SIGHTINGS:  # of equally rare ones, the latest stay
+            by_count = sorted(sightings, key=sightings.__getitem__)
+            for label in by_count[: -3 * MOST_SIGHTINGS // 4]:
+                del sightings[label]
 
     def features(self, column: str) -> list[tuple[int, str]]:
-        """Return the place and name of each: the value, the levels, and the rest."""
+        """Return the place and name of each: the levels, and then the rest."""
         name = f"{column}.{self.part}" if self.part else column
-        levels = sorted(self.levels, key=lambda one: (isinstance(one, str), one))
-        shown = {label: label for label in levels}
+        shown = {label: label for label in sorted(self.levels, key=_numbers_first)}
         shown |= {VALUE: "<value>", GAP: "<missing>", OTHER: "<other>"}
-        found = [(self.value_place, name)]
-        for label, text in shown.items():
-            found.append((self.places.get(label, NO_FEATURE), f"{name}={text}"))
-        return [(place, text) for place, text in found if place != NO_FEATURE]
+        return [
+            (self.places[label], f"{name}={text}")
+            for label, text in shown.items()
+            if self.places.get(label, NO_FEATURE) != NO_FEATURE
+        ]
 
     def save(self) -> Params:
         """Return built-in types. Not every format allows such keys in a dict."""
-        return vars(self) | {name: [*getattr(self, name).items()] for name in _DICTS}
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return fields | {name: [*fields[name].items()] for name in _DICTS}
 
     @classmethod
     def load(cls, saved: Params) -> Self:
         """Undo `save`."""
         fields: Params = saved | {name: dict(saved[name]) for name in _DICTS}
         return cls(**fields)
+
+
+def _numbers_first(label: Hashable) -> tuple[bool, Any, str]:
+    number = number_of(label) if isinstance(label, str) else label
+    return number is None, number or 0, str(label)

@@ -143,7 +143,7 @@ def readers(text):
     for backend in ("numpy_nullable", "pyarrow"):
         yield pandas(dtype_backend=backend)
         yield pandas(parse_dates=["day"]).convert_dtypes(dtype_backend=backend)
-    zoned = pd.to_datetime(pandas()["day"], utc=True).dt.tz_convert("Asia/Tokyo")
+    zoned = pd.to_datetime(pandas()["day"]).dt.tz_localize("Asia/Tokyo")
     yield pandas().assign(day=zoned)
     for parses in (False, True):
         yield pl.read_csv(

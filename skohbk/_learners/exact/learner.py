@@ -18,16 +18,18 @@ from ..._data.checks import Schema
 from ..base import ERROR, MANY_ROWS, PREDICTION, Learner, Logs, checked_array
 from . import sparse
 from .error_bars import ErrorBars, error_bars
-from .forecast import Forecast, Forecasts
+from .forecast import Forecast, Forecasts, forecast_for
 from .least_squares import Solution, jitter_of, rounding, solve, solve_each
-from .penalty import Penalties, on_raw_columns
-from .ridge import Choice, last_renewal, varies
+from .penalty import Penalties, Penalty
+from .ridge import Renewed, penalty_for, varies
 from .summary import LOOPED_ROWS, LOWEST, Summary, apply_pending
 
 _BUFFER_ENTRIES = 1 << 17  # added at a time: they stay in the processor's cache
 _LEAST_ROWS = 1024  # with fewer, NumPy spends too long on the second triangle
 _MOST_HALFLIVES = 16  # at a time, so that weights stay in a range that suits doubles
 _FEW_ROWS = 8  # learned or predicted in turn: for more, solving costs little more
+_FEATURES_A_ROW = 12  # a solve costs as much as forecasting features / 12 rows
+_WAITING_ROWS = 32  # that share a sweep over a wide summary, if they do not fade
 _FEW_FEATURES = 32  # for which a copy of X'X costs next to nothing
 _NO_LOGS = np.empty((0, 0, 2))
 
@@ -81,7 +83,7 @@ class Exact(Summarising):
     they can no longer be undone. If X'X is large, the updates of a few calls wait for
     one sweep over it.
 
-    As the solver "ridge", it has a `Choice` of penalties.
+    Its `Penalty` decides whether it is the solver "exact" or "ridge".
     """
 
     def __init__(self, schema: Schema) -> None:
@@ -90,7 +92,7 @@ class Exact(Summarising):
         self._names = schema.feature_names or range(schema.n_features)
         self.targets = range(schema.n_targets)
         self._first_width = schema.n_features
-        self._choice: Choice | None = None
+        self._penalty = Penalty(Settings(0.0, 1.0, True))  # until it is configured
         self._error_bars: list[ErrorBars] = []
         self._has_warned = False
         self._is_shared = False
@@ -107,24 +109,31 @@ class Exact(Summarising):
         """Take on the problem to solve, and how fast rows are to be forgotten."""
         self.settings = settings
         self.halflife = settings.halflife or inf
-        self._is_ridge = settings.is_ridge(self.first_width)
         self._forget_solution()
-        choice = self._choice
-        is_suited = choice and choice.settings.fit_intercept == settings.fit_intercept
-        if not (self._is_ridge and is_suited):
+        old = self._penalty
+        new = penalty_for(settings, self.first_width)
+        is_suited = old.settings.fit_intercept == settings.fit_intercept
+        if not (old.solver == new.solver == "ridge" and is_suited):
+            self._penalty = new
             self.choose_penalty()
+        self._set_sizes()
+
+    def _set_sizes(self) -> None:
         width, n = self._summary.products.shape
         most_rows = max(_LEAST_ROWS, _BUFFER_ENTRIES // width)
         self._most_rows = int(min(most_rows, _MOST_HALFLIVES * self.halflife))
         most_pending = _FEW_ROWS if n <= _FEW_FEATURES else MANY_ROWS - 1
         self._most_pending = min(most_pending, self._most_rows)
-        self._most_waiting = LOOPED_ROWS if n > AUTO_EXACT_FEATURES else 0
+        self._most_waiting = 0
+        if n > AUTO_EXACT_FEATURES:
+            self._most_waiting = LOOPED_ROWS if self.halflife < inf else _WAITING_ROWS
+        self._most_in_turn = max(_FEW_ROWS, n // _FEATURES_A_ROW)
 
     def choose_penalty(self) -> None:
-        """Have the ridge solver choose its penalty from all the rows so far."""
-        self._choice = None
-        if self._is_ridge and self.n_rows:
-            self._choice = Choice(self._share(), self.settings)
+        """Renew the penalty from all the rows so far, if it is one that is renewed."""
+        last, _ = self._penalty.renewals_around(self.n_rows)
+        if last:
+            self._penalty = self._penalty.renewed(self._share())
             self._forget_solution()
 
     @property
@@ -135,7 +144,7 @@ class Exact(Summarising):
     @property
     def solver(self) -> Solver:
         """The name under which it answers."""
-        return "ridge" if self._is_ridge else "exact"
+        return self._penalty.solver
 
     @property
     def n_rows(self) -> int:
@@ -159,10 +168,7 @@ class Exact(Summarising):
         """Return the solution for the rows so far."""
         if self._solution is None:
             summary = self.summary
-            if self._choice:
-                self._penalties = self._choice.penalties(summary)
-            else:
-                self._penalties = on_raw_columns(summary, self.settings)
+            self._penalties = self._penalty.of(summary)
             self._error_bars = []
             has_intercept = self.settings.fit_intercept
             self._solution = solve_each(summary, self._penalties, has_intercept)
@@ -239,10 +245,9 @@ class Exact(Summarising):
             return {target: logs[:, target] for target in self.targets}
         self._unread += n_rows
         if self._forecast:
-            is_kept = self._unread <= _FEW_ROWS
-            if is_kept and (self._choice or block.indptr is not None):
+            is_kept = self._unread <= self._most_in_turn
+            if is_kept and block.indptr is not None:
                 block = block.as_dense(self._summary.n_features)
-                is_kept = self._steady_rows(block) == n_rows
             if not (is_kept and self._forecast.learn(block, _NO_LOGS) == n_rows):
                 self._forecast = None
         self._add(block)
@@ -254,7 +259,9 @@ class Exact(Summarising):
         self._unpenalised = None
         self._residual_norms = None
         n_rows = len(block.targets)
-        due = last_renewal(self.n_rows + n_rows) - self.n_rows if self._is_ridge else 0
+        n_earlier = self._summary.rows
+        renewal, _ = self._penalty.renewals_around(n_earlier + n_rows)
+        due = renewal - n_earlier
         if 0 < due < n_rows:
             self._add(block.cut(0, due))
             self._add(block.cut(due, n_rows))
@@ -301,25 +308,14 @@ class Exact(Summarising):
                 for piece in part.parts(self._most_rows):
                     self._add(piece.as_dense(n))
 
-    def _steady_rows(self, block: Block) -> int:
-        """Return how many of these dense rows leave the penalty as it is."""
-        if self._choice:
-            return self._choice.steady_rows(self._summary, block.values)
-        return len(block.targets)
-
     def _log_and_add(self, block: Block, logs: Floats) -> int:
         """Learn the first rows, each logged from all before it; return how many."""
         if len(block.targets) > self._most_rows:
             block = block.cut(0, self._most_rows)
         if block.indptr is not None:  # on one row, even a needless call is felt
             block = block.as_dense(self._summary.n_features)
-        n_rows = len(block.targets)
-        steady = self._steady_rows(block) if self._choice else n_rows
-        # The row that changes the penalty is still predicted with the old one.
-        size = self._log(block if steady == n_rows else block.cut(0, steady + 1), logs)
-        if size > steady:
-            self._forecast = None
-        self._add(block if size == n_rows else block.cut(0, size))
+        size = self._log(block, logs)
+        self._add(block if size == len(block.targets) else block.cut(0, size))
         return size
 
     def _log(self, block: Block, logs: Floats) -> int:
@@ -339,31 +335,19 @@ class Exact(Summarising):
         return 1
 
     def _new_forecast(self) -> Forecast | Forecasts | None:
-        # A penalty that is chosen from the rows, or does not fade with them, changes
-        # the problem at each one.
-        alpha = self.settings.alpha
-        is_penalised = bool(alpha) or self._is_ridge
-        if alpha == "auto" or (is_penalised and self.halflife < inf) or not self.n_rows:
+        if not (self.n_rows and self._penalty.allows_forecast(self.halflife < inf)):
             return None
         solution = self._solve_and_warn()
-        alphas, _, squared_scales = self._penalties
-        if len(set(alphas)) == 1:
-            return Forecast.of(solution, self.summary, self.halflife, alphas[0] > 0)
-        parts = []
-        for one in set(alphas):
-            own = solve(self.summary, one * squared_scales, solution.has_intercept)
-            forecast = Forecast.of(own, self.summary, self.halflife, one > 0)
-            if forecast is None:
-                return None
-            parts.append((np.equal(alphas, one), forecast))
-        return Forecasts(parts)
+        return forecast_for(
+            self.summary, solution, self._penalties, self._penalty, self.halflife
+        )
 
     def forecast(self, X: Floats) -> Floats | None:
         """Predict dense rows without solving, if a few are learned between such calls.
 
         Return a row for each target, or else None.
         """
-        is_in_turn = self._unread <= _FEW_ROWS and len(X) <= _FEW_ROWS
+        is_in_turn = max(self._unread, len(X)) <= self._most_in_turn
         self._unread = 0
         if not is_in_turn:
             return None
@@ -417,11 +401,22 @@ class Exact(Summarising):
 
     def widened(self, schema: Schema) -> Self:
         """Return a copy with the further features of `schema`."""
-        other = self.copy()
-        other._summary = self.summary.widened(schema.n_features - len(self._names))
-        other._is_shared = False
-        other._names = schema.feature_names or range(schema.n_features)
-        other.configure(self.settings)
+        n = self._summary.n_features
+        count = schema.n_features - n
+        other = shallow_copy(
+            self,
+            _summary=self._summary.widened(count),
+            _pending=[
+                np.insert(one, [n] * count, 0.0, axis=1) for one in self._pending
+            ],
+            _is_shared=False,
+            _names=schema.feature_names or range(schema.n_features),
+        )
+        other._set_sizes()
+        other._forget_solution()
+        if self._forecast and self._forecast.most_features >= schema.n_features:
+            other._forecast = self._forecast  # which only one of the two may have
+            self._forecast = None
         return other
 
     def save(self) -> Params:
@@ -429,7 +424,7 @@ class Exact(Summarising):
         return self._share()._asdict() | {
             "residual_norms": self._residual_norms,
             "first_width": self.first_width,
-            "choice": self._choice and self._choice.save(len(self._names)),
+            "choice": self._penalty.save(len(self._names)),
         }
 
     def load(self, saved: Params) -> None:
@@ -443,8 +438,9 @@ class Exact(Summarising):
         self._is_shared = True
         self._first_width = saved["first_width"]
         n_targets = len(self.targets)
+        self._penalty = Penalty(self.settings)
         if choice := saved["choice"]:
-            self._choice = Choice.load(
+            self._penalty = Renewed.load(
                 choice, self.settings, len(self._names), n_targets
             )
         self.configure(self.settings)

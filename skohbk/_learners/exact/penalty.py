@@ -1,22 +1,16 @@
-"""Choose the ridge penalty under which the targets are most probable."""
+"""A summary's penalty: fixed, or chosen by evidence. `ridge` has one that is renewed."""
 
-from typing import NamedTuple, Self
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..._base.ages import effective_rows
 from ..._base.settings import Settings
-from ..._base.types import TINY, Floats
+from ..._base.types import Floats, Indices, Params, Solver
+from .evidence import Spectrum, most_probable
 from .square_root import equivalent_rows
 from .summary import Summary
-
-# Candidates reach from no effect on any direction to no fit in any, about 4% apart.
-_CANDIDATES = 1024
-_LEAST = 1e-10  # of the least eigenvalue of X'X
-_LEAST_IF_FEW = 1e-3  # so few rows fit any targets, and cannot rule noise out
-_MOST = 1e4  # of the largest
-_PLAUSIBLE = 1.0  # a cost this far above the least is one standard error away
 
 
 class Penalties(NamedTuple):
@@ -28,61 +22,56 @@ class Penalties(NamedTuple):
     squared_scales: Floats | float = 1.0
 
 
-class Spectrum(NamedTuple):
-    """The eigenvalues of X'X that are not zero, and how the targets lie to them."""
+class Penalty:
+    """The given `alpha`, which may be zero. No penalty is ever changed in place."""
 
-    eigenvalues: Floats  # the largest first
-    along: Floats  # each target's part along each direction
-    across: Floats  # and the squared length of its rest
+    solver: Solver = "exact"
 
-    @classmethod
-    def of(cls, X: Floats, Y: Floats) -> Self:
-        """Use singular values, which resolve raw scales that eigenvalues do not."""
-        if not X.size:
-            return cls._along(X[:, :0], np.empty(0), Y)
-        directions, singular, _ = scipy.linalg.svd(X, full_matrices=False)
-        is_real = singular > 1e-15 * singular[0]
-        return cls._along(directions[:, is_real], singular[is_real] ** 2, Y)
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
 
-    @classmethod
-    def by_eigenvalues(cls, X: Floats, Y: Floats) -> Self:
-        """Do the same three times as fast, for columns of similar scale."""
-        values, directions = np.linalg.eigh(X @ X.T)
-        real = np.flatnonzero(values > 1e-14 * values[-1])[::-1]
-        return cls._along(directions[:, real], values[real], Y)
-
-    @classmethod
-    def _along(cls, directions: Floats, eigenvalues: Floats, Y: Floats) -> Self:
-        along = directions.T @ Y
-        return cls(eigenvalues, along, np.square(Y - directions @ along).sum(axis=0))
-
-
-def most_probable(
-    spectrum: Spectrum, freedom: float
-) -> tuple[list[float], list[float]]:
-    """Return each target's alpha of greatest evidence, and the least plausible one.
-
-    This is Bishop's equation 3.86, with the noise at its most probable value and a flat
-    prior on the intercept. `freedom` counts the rows, less one for any intercept.
-    """
-    eigenvalues, along, across = spectrum
-    if not eigenvalues.size:  # nothing varies yet, and any penalty gives the same fit
-        return [1.0] * across.size, [1.0] * across.size
-    least = _LEAST if freedom > eigenvalues.size else _LEAST_IF_FEW
-    alphas = np.geomspace(least * eigenvalues[-1], _MOST * eigenvalues[0], _CANDIDATES)
-    shrinkage = 1 + eigenvalues / alphas[:, None]
-    misfits = across + (1 / shrinkage) @ along**2
-    costs = freedom * np.log(misfits + TINY) + np.log(shrinkage).sum(axis=1)[:, None]
-    is_plausible = costs <= costs.min(axis=0) + _PLAUSIBLE
-    return list(alphas[costs.argmin(axis=0)]), list(alphas[is_plausible.argmax(axis=0)])
-
-
-def on_raw_columns(summary: Summary, settings: Settings) -> Penalties:
-    """Return the given penalties, or for "auto" those of ``BayesianRidge``."""
-    if settings.alpha != "auto":
+    def of(self, summary: Summary) -> Penalties:
+        """Return the penalties for a summary."""
         n_targets = len(summary.products) - summary.n_features
-        alphas = list(map(settings.alpha_of, range(n_targets)))
+        alphas = list(map(self.settings.alpha_of, range(n_targets)))
         return Penalties(alphas, alphas)
-    spectrum = Spectrum.of(*equivalent_rows(summary, settings.fit_intercept))
-    freedom = effective_rows(summary.rows, settings.halflife) - settings.fit_intercept
-    return Penalties(*most_probable(spectrum, freedom))
+
+    def allows_forecast(self, has_halflife: bool) -> bool:
+        """Tell whether a row leaves the problem as it is, but for that row.
+
+        It does not if the rows fade, since a penalty does not fade with them.
+        """
+        return not (has_halflife and self.settings.has_penalty)
+
+    def late_columns(self, n_features: int) -> Indices:
+        """Return the columns whose scale is their range so far."""
+        return np.empty(0, int)
+
+    def renewals_around(self, n_rows: int) -> tuple[int, float]:
+        """Return the row counts of the latest renewal and of the next."""
+        return 0, inf
+
+    def renewed(self, summary: Summary) -> "Penalty":
+        """Return the penalty as chosen from a summary, which nothing may change."""
+        return self
+
+    def save(self, n_features: int) -> Params | None:
+        """Return what the settings do not tell."""
+        return None
+
+
+class ByEvidence(Penalty):
+    """For ``alpha="auto"``: that of ``BayesianRidge``, from all the rows at each solve."""
+
+    def of(self, summary: Summary) -> Penalties:
+        """Return the penalties for a summary."""
+        settings = self.settings
+        spectrum = Spectrum.of(*equivalent_rows(summary, settings.fit_intercept))
+        freedom = (
+            effective_rows(summary.rows, settings.halflife) - settings.fit_intercept
+        )
+        return Penalties(*most_probable(spectrum, freedom))
+
+    def allows_forecast(self, has_halflife: bool) -> bool:
+        """Tell that each row changes it."""
+        return False

@@ -3,21 +3,23 @@
 A summary is blind to the order of the rows and to the correlation of the columns, but
 with few rows per feature it needs a penalty. That is chosen at fixed row counts, from
 the summary of that moment. So it does not depend on where batches end or on when the
-model is read, and it is constant in between, which a `Forecast` needs.
+model is read, and a `Forecast` can follow it in between.
 """
 
 from bisect import bisect_right
 from math import sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..._base.ages import effective_rows
+from ..._base.jit import helper
 from ..._base.settings import Settings
-from ..._base.types import Floats, Indices, Mask, Params
+from ..._base.types import Floats, Indices, Params
 from ..base import checked_array
+from .evidence import Spectrum, most_probable
 from .least_squares import jitter_of, rounding
-from .penalty import Penalties, Spectrum, most_probable
+from .penalty import ByEvidence, Penalties, Penalty
 from .square_root import equivalent_rows
 from .summary import HIGHEST, LOWEST, MEAN, Summary
 
@@ -37,18 +39,9 @@ def _renewals() -> list[int]:
 _RENEWALS = _renewals()
 
 
-def last_renewal(rows: int) -> int:
-    """Return the row count of the latest choice."""
-    return _RENEWALS[bisect_right(_RENEWALS, rows) - 1]
-
-
-def next_renewal(rows: int) -> int:
-    """Return the row count of the next choice."""
-    return _RENEWALS[bisect_right(_RENEWALS, rows)]
-
-
-def varies(lowest: Floats, highest: Floats, jitter: float) -> Mask:
-    """Tell which columns have varied by more than rounding."""
+@helper
+def varies(lowest: Any, highest: Any, jitter: float) -> Any:
+    """Tell whether a column, or each of some, has varied by more than rounding."""
     return highest - lowest > jitter * np.maximum(abs(lowest), abs(highest))
 
 
@@ -67,16 +60,19 @@ def _scales(summary: Summary) -> Floats:
     return (highest - lowest) * share * varies(lowest, highest, jitter_of(summary))
 
 
-def _late_scales(
-    lowest: Floats, highest: Floats, jitter: float, has_intercept: bool
-) -> Floats:
-    """Return the scales of columns that were constant at the choice: their ranges.
+@helper
+def late_scale(
+    lowest: float, highest: float, jitter: float, has_intercept: float
+) -> float:
+    """Return the scale of a column that was constant at the choice: its range.
 
     Without an intercept, one that is still constant and not zero stands for it.
     """
-    constant = abs(highest) * (1.0 if has_intercept else _NEXT_TO_NOTHING)
-    constant[constant == 0] = 1.0  # so that a new one-hot level changes nothing
-    return np.where(varies(lowest, highest, jitter), highest - lowest, constant)
+    if varies(lowest, highest, jitter):
+        return highest - lowest
+    if not highest:  # so that a new one-hot level changes nothing
+        return 1.0
+    return abs(highest) * (1.0 if has_intercept else _NEXT_TO_NOTHING)
 
 
 class _Chosen(NamedTuple):
@@ -107,74 +103,84 @@ def _choose(summary: Summary, settings: Settings) -> _Chosen:
     return _Chosen(alphas, least_alphas, scales)
 
 
-class Choice:
-    """The penalties of one moment, which are worked out when they are first needed.
+class Renewed(Penalty):
+    """The penalties of the last renewal, which are worked out when first needed.
 
-    Until then it holds that moment's summary. Copies of a learner share it.
+    Until then it holds that moment's summary. Before the first row there are none.
     """
 
-    def __init__(self, source: Summary | _Chosen, settings: Settings) -> None:
-        self._source = source
-        self.settings = settings
+    solver = "ridge"
 
-    def _chosen(self) -> _Chosen:
+    def __init__(
+        self, settings: Settings, source: Summary | _Chosen | None = None
+    ) -> None:
+        super().__init__(settings)
+        self._source = source
+
+    def _chosen(self) -> _Chosen | None:
         source = self._source
         if isinstance(source, Summary):
             source = self._source = _choose(source, self.settings)
         return source
 
-    def _late_columns(self, n_features: int) -> Indices:
-        scales = self._chosen().scales
-        [late] = (scales == 0).nonzero()
-        if n_features > scales.size:  # some have been added since
-            return np.append(late, np.arange(scales.size, n_features))
-        return late
+    def _scales(self, n_features: int) -> Floats:
+        """Return those of the choice, and zeros for any features added since."""
+        scales = np.zeros(n_features)
+        if chosen := self._chosen():
+            scales[: chosen.scales.size] = chosen.scales
+        return scales
 
-    def penalties(self, summary: Summary) -> Penalties:
-        """Return those for a later summary."""
-        alphas, least_alphas, scales = self._chosen()
-        n = summary.n_features
-        late = self._late_columns(n)
-        scales = np.pad(scales, (0, n - scales.size))
-        scales[late] = self._scales_between(summary, *summary.moments[LOWEST:, late])
-        return Penalties(alphas.tolist(), least_alphas.tolist(), scales**2)
+    def of(self, summary: Summary) -> Penalties:
+        """Return the penalties for a later summary."""
+        chosen = self._chosen()
+        if not chosen:
+            return super().of(summary)
+        scales = self._scales(summary.n_features)
+        jitter = jitter_of(summary)
+        for j in self.late_columns(summary.n_features).tolist():
+            lowest, highest = summary.moments[LOWEST:, j].tolist()
+            scales[j] = late_scale(lowest, highest, jitter, self.settings.fit_intercept)
+        return Penalties(
+            chosen.alphas.tolist(), chosen.least_alphas.tolist(), scales**2
+        )
 
-    def _scales_between(self, summary: Summary, low: Floats, high: Floats) -> Floats:
-        return _late_scales(low, high, jitter_of(summary), self.settings.fit_intercept)
+    def allows_forecast(self, has_halflife: bool) -> bool:
+        """Tell whether the rows keep their weight."""
+        return not has_halflife
 
-    def steady_rows(self, summary: Summary, X: Floats) -> int:
-        """Return how many of these dense rows leave the penalties as they are."""
-        X = X[: next_renewal(summary.rows) - summary.rows - 1]
-        late = self._late_columns(summary.n_features)
-        if not late.size:
-            return len(X)
-        values = X[:, late]
-        lowest, highest = summary.moments[LOWEST:, late]
-        if ((lowest <= values) & (values <= highest)).all():
-            return len(X)
-        with np.errstate(all="ignore"):  # a bad row is refused when it is added
-            scales = self._scales_between(
-                summary,
-                np.minimum.accumulate(np.vstack([lowest, values])),
-                np.maximum.accumulate(np.vstack([highest, values])),
-            )
-        has_changed = (scales[1:] != scales[0]).any(axis=1)
-        return int(has_changed.argmax()) if has_changed.any() else len(X)
+    def late_columns(self, n_features: int) -> Indices:
+        """Return the columns that were constant at the choice."""
+        return np.flatnonzero(self._scales(n_features) == 0)
 
-    def save(self, n_features: int) -> Params:
+    def renewals_around(self, n_rows: int) -> tuple[int, float]:
+        """Return the row counts of the latest renewal and of the next."""
+        following = bisect_right(_RENEWALS, n_rows)
+        return _RENEWALS[following - 1], _RENEWALS[following]
+
+    def renewed(self, summary: Summary) -> Penalty:
+        """Return the penalty as chosen from a summary, which nothing may change."""
+        return Renewed(self.settings, summary)
+
+    def save(self, n_features: int) -> Params | None:
         """Return arrays. That counts as a read, so that no second summary is saved."""
         chosen = self._chosen()
-        scales = np.pad(chosen.scales, (0, n_features - chosen.scales.size))
-        return chosen._replace(scales=scales)._asdict()
+        return chosen and chosen._replace(scales=self._scales(n_features))._asdict()
 
     @classmethod
     def load(
         cls, saved: Params, settings: Settings, n_features: int, n_targets: int
-    ) -> "Choice":
+    ) -> Self:
         """Undo `save`."""
         chosen = _Chosen(
             checked_array(saved, "alphas", (n_targets,)),
             checked_array(saved, "least_alphas", (n_targets,)),
             checked_array(saved, "scales", (n_features,)),
         )
-        return cls(chosen, settings)
+        return cls(settings, chosen)
+
+
+def penalty_for(settings: Settings, first_width: int) -> Penalty:
+    """Return the penalty of a summary that began with this width, before any rows."""
+    if settings.is_ridge(first_width):
+        return Renewed(settings)
+    return ByEvidence(settings) if settings.alpha == "auto" else Penalty(settings)

@@ -1,0 +1,1 @@
+"""Reading raw cells as labels, numbers, durations and dates."""

@@ -1,7 +1,7 @@
 # Each target sets up what it needs in $(VENV). Python 3.11 or later is required.
 PYTHON ?= python3
 VENV ?= .venv
-JOBS ?= 0
+JOBS ?= auto
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench docs figures clean
@@ -10,7 +10,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
-# JOBS=2 waits less, but each process imports and compiles for itself.
+# A process for each core. JOBS=0 runs the tests in one.
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest --numprocesses=$(JOBS) --dist=loadfile
 

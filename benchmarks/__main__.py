@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 SUITES = [
     "batches",
     "calls",
+    "events",
     "speed",
     "summary",
     "footprint",
@@ -53,7 +54,7 @@ def main() -> None:
 
 
 def run(name: str) -> None:
-    suite = importlib.import_module(f"benchmarks.{name}")
+    suite = importlib.import_module(f"benchmarks.suites.{name}")
     with threadpool_limits(1):
         suite.main()
 

@@ -1,4 +1,4 @@
-"""Timing, data and tables for the benchmarks."""
+"""Timing and tables for the benchmarks."""
 
 import tracemalloc
 from collections.abc import Callable, Iterable, Sequence
@@ -6,11 +6,11 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from sklearn.linear_model import SGDRegressor
 
 from skohbk import OHBKRegressor
 
+MOST_BATCHES = 300
 STEP_SIZES = 0.001, 0.01, 0.03, 0.1, 0.3, 1.0  # for SGDRegressor, whose default is 0.01
 
 
@@ -51,29 +51,6 @@ def peak_megabytes(run: Callable[[], object]) -> float:
         tracemalloc.stop()
 
 
-def dense_problem(
-    n_rows: int, n_features: int, low: float | None = None, noise: float = 0.0
-) -> tuple[Any, Any, Any]:
-    """Return X, y and the signal, for U[low, 1] rows or, by default, Gaussian ones."""
-    rng, shape = np.random.default_rng(0), (n_rows, n_features)
-    X = rng.normal(size=shape) if low is None else rng.uniform(low, 1, shape)
-    signal = rng.normal(size=n_features)
-    return X, X @ signal + noise * rng.normal(size=n_rows), signal
-
-
-def sparse_problem(
-    n_rows: int, n_features: int, per_row: int, noise: float = 0.0
-) -> tuple[Any, Any, Any]:
-    """Return X, y and the signal, with an entry in each of `per_row` column bands."""
-    rng, band = np.random.default_rng(0), n_features // per_row
-    columns = rng.integers(band, size=(n_rows, per_row)) + band * np.arange(per_row)
-    pointers = per_row * np.arange(n_rows + 1, dtype=np.int32)
-    arrays = (rng.normal(size=columns.size), columns.ravel().astype(np.int32), pointers)
-    X = scipy.sparse.csr_matrix(arrays, shape=(n_rows, n_features))
-    signal = rng.normal(size=n_features)
-    return X, X @ signal + noise * rng.normal(size=n_rows), signal
-
-
 def figure(value: float) -> str:
     """Format to the two or three digits that a timing deserves."""
     return f"{float(f'{value:.3g}'):,.0f}" if value >= 10 else f"{value:.2g}"
@@ -96,3 +73,14 @@ def print_table(
     for row in rows:
         cells = (figure(cell) if isinstance(cell, float) else str(cell) for cell in row)
         print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def split(n_rows: int) -> tuple[Any, Any]:
+    """Hold a random fifth out, and leave the rest in file order."""
+    is_held_out = np.random.default_rng(0).random(n_rows) < 0.2
+    return np.flatnonzero(~is_held_out), np.flatnonzero(is_held_out)
+
+
+def batches_of(X: Any, y: Any, size: int) -> list[tuple[Any, Any]]:
+    starts = range(0, len(y), size)[:MOST_BATCHES]
+    return [(X[k : k + size], y[k : k + size]) for k in starts]

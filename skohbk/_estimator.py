@@ -197,8 +197,8 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         x : one-dimensional array, list or Series, or mapping
-            The row. A mapping's keys are the features' names or positions, and an absent
-            one is zero. The first row that is learned fixes the features.
+            The row. A mapping's keys are the features' names or positions, and an
+            absent one is zero. The first row that is learned fixes the features.
         y : float, or array-like of shape (n_targets,)
             Its target.
         sample_weight : float, default=1.0
@@ -224,7 +224,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 X = plain_row(x, model.schema, model.may_take_dense_rows)
                 if X is not None and self._learn_row(model, X, y, sample_weight):
                     return self
-            schema = model and model.schema
+            schema = model.schema if model else None
             X = as_batch_of_one(x, schema, get_tags(self).input_tags.sparse)
             weights = None if sample_weight == 1 else [sample_weight]
             return self.partial_fit(X, targets_of_one(y, schema), weights)

@@ -96,6 +96,36 @@ def cases():
         yield "fitted, sparse drift", skohbk.DriftRegressor(), wide, wide_y, 2000
     if hasattr(OHBKRegressor, "add_features"):
         yield from cases_since_format_6(X, y, wide, wide_y)
+    if hasattr(OHBKRegressor, "learn_one"):
+        yield from cases_since_format_7()
+
+
+def typed_table():
+    """Cells as people type them, with a placeholder and a time zone."""
+    X, y = raw_table(1200, 3)
+    time = pd.date_range("2020", periods=1200, freq="7h", tz="America/New_York")
+    frame = pd.DataFrame({"time": time, "day": time.strftime("%d.%m.%Y")})
+    frame["price"] = [f"{value:,.2f} €" for value in X[:, 2]]
+    frame["size"] = np.where(np.arange(1200) % 70 == 9, -999, X[:, 1])
+    frame["count"] = np.where(np.arange(1200) % 9, X[:, 0].round(2).astype(str), "$5")
+    frame["wait"] = pd.to_timedelta(np.arange(1200) % 50, "min")
+    return frame, y + 3 * np.asarray(time.hour == 8)
+
+
+def cases_since_format_7():
+    frame, y = typed_table()
+    yield "typed table", skohbk.TableRegressor(), frame, y, 400
+    yield "curves", skohbk.TableRegressor(curves=True), frame, y, 400
+    yield "curves, before the knots", skohbk.TableRegressor(curves=True), frame, y, 100
+
+
+def save_typed_table(path):
+    """With release 0.6, which read such cells as labels, and dates in UTC."""
+    frame, y = typed_table()
+    model = skohbk.TableRegressor().partial_fit(frame[:400], y[:400])
+    saved = pickle.dumps(model, protocol=4), model.predict(frame).tolist()
+    later = model.partial_fit(frame[400:], y[400:]).predict(frame).tolist()
+    path.write_bytes(pickle.dumps((*saved, later), protocol=4))
 
 
 def cases_since_format_6(X, y, wide, wide_y):
@@ -197,6 +227,8 @@ def main():
     path = FOLDER / f"robust_errors_{version}.pickle"
     if hasattr(skohbk, "RobustErrors") and not path.exists():
         save_robust_errors(path)
+    if version == 6:
+        save_typed_table(FOLDER / "typed_table_6.pickle")
 
 
 def save_robust_errors(path):

@@ -4,6 +4,7 @@ import contextlib
 import io
 import pickle
 import runpy
+import sys
 from itertools import pairwise
 from pathlib import Path
 from unittest.mock import patch
@@ -159,3 +160,26 @@ def assert_same(first, second):
 def snapshot(model):
     """Everything that a model remembers, in a form that compares with ==."""
     return pickle.dumps(model)
+
+
+def interrupted(call, at):
+    """Run `call`, raising KeyboardInterrupt at its `at`th line; tell whether it did."""
+    lines = iter(range(at, -1, -1))
+
+    def trace(frame, event, _):
+        # Python never delivers an interrupt between a block and its lock's release.
+        is_exit = event == "line" and frame.f_lineno in entered.get(frame, ())
+        entered.setdefault(frame, set()).add(frame.f_lineno)
+        if event == "line" and not is_exit and next(lines, 1) == 0:
+            raise KeyboardInterrupt
+        return trace if "skohbk" in frame.f_code.co_filename else None
+
+    entered, previous = {}, sys.gettrace()
+    sys.settrace(trace)
+    try:
+        call()
+    except KeyboardInterrupt:
+        return True
+    finally:
+        sys.settrace(previous)
+    return False

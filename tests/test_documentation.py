@@ -25,8 +25,8 @@ EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"dask_pa
 SMALLER = {"tomography": ["64"]}
 OUTPUTS = {
     "demo": r"beta = 0\.0: \d\.\de-03(.|\n)*beta = 0\.5: \d\.\de-05",
-    "drift": r"OHBKRegressor .* by 4\d\d MW.*\n"
-    r"DriftRegressor .* by (2\d|30)\d MW.* (8[7-9]|9[0-3])%",
+    "drift": r"OHBKRegressor .* by 2\d\d MW.*\n"
+    r"DriftRegressor .* by (1\d|20)\d MW.* (8[7-9]|9[0-3])%",
     "echo_canceller": r"-(1[6-9]|2\d) dB\nRLS +misalignment -3",
     "grid_search": r"beta = 0\.[345] converged",
     "outliers": r"squared_error +misses .* by 1\d\.\d(.|\n)*huber .* by 0\.\d.* 9\d%",

@@ -1,6 +1,7 @@
 """Dates as people type them. Only the order of day and month depends on the column."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from .._data.labels import LONGEST_VALUE
@@ -26,6 +27,7 @@ _DATE = re.compile(
     r" ?(?:([ap])\.?m\.?)? ?(z|[a-z]{3,4})? ?([-+]\d\d(?::?\d\d)?)?)?)?",
     re.ASCII,
 )
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d:\d\dZ?)?", re.ASCII)
 _QUARTER = re.compile(r"(\d{4})-?q([1-4])", re.ASCII)
 _YEAR_LAST = re.compile(
     r"(\w{3} \w{3} +\d+) (\d+:.*) (\d{4})", re.ASCII
@@ -38,9 +40,12 @@ _FIRST_OF_LAST_CENTURY = 69  # as POSIX reads a year of two digits
 
 
 def parse(text: str, order: str) -> datetime | None:
-    """Return the date that a text spells. Without an `order`, it must leave no doubt."""
+    """Return the date that a text spells. With no `order`, it must be clear."""
     if len(text) > LONGEST_VALUE:
         return None
+    if _PLAIN_ISO.fullmatch(text):  # which is common, and ten times as quick
+        with suppress(ValueError):
+            return datetime.fromisoformat(text)
     if not order and NUMERIC_DATE.match(text):
         found = {parse(text, DAY_FIRST), parse(text, MONTH_FIRST)} - {None}
         return found.pop() if len(found) == 1 else None

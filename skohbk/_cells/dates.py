@@ -63,7 +63,7 @@ class Date(Quantity):
         return moment is not None and _FIRST_YEAR <= moment.year <= _LAST_YEAR
 
     def refined(self, texts: Iterable[str]) -> Self:
-        """Return the kind with the order that reads more of these cells, if one does."""
+        """Return the kind with the order that reads more of these cells, if any."""
         if self.order or self.is_plain:
             return self
         days = {match[0] for match in map(NUMERIC_DATE.match, texts) if match}

@@ -1,14 +1,15 @@
-"""Durations, in seconds: as objects, or as text such as "1 day, 2:30:00" or "2h 50m"."""
+"""Durations in seconds, from objects or text like "1 day, 2:30:00" or "2h 50m"."""
 
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import timedelta
 from math import isnan, nan
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from .._base.types import Floats
 from .._data.labels import LONGEST_VALUE
 from .numbers import Number
 from .raw import Sample
@@ -61,7 +62,7 @@ class Duration(Number):
         return cls()
 
     def accepted(self, sample: Sample) -> int:
-        """Do as a number does, but leave times of day, such as "08:30", to be labels."""
+        """Count as a number does, but leave times of day, like "08:30", as labels."""
         texts = [cell.strip() for cell in sample if isinstance(cell, str)]
         durations = [text for text in texts if not isnan(_seconds(text))]
         has_objects = any(
@@ -75,6 +76,9 @@ class Duration(Number):
     def refined(self, texts: Iterable[str]) -> Self:
         """Return it as it is."""
         return self
+
+    def _values_at_once(self, cells: list[Any]) -> Floats:
+        return np.full(len(cells), nan)  # a duration's digits do not make one number
 
     def _value_of_text(self, text: str) -> float:
         seconds = _seconds(text)

@@ -83,7 +83,7 @@ class Category:
         return Cells(codes, list(map(label_of_cell, cells)))
 
     def refined(self, texts: Iterable[str]) -> Self:
-        """Return the kind with any open part of its spelling that these cells settle."""
+        """Return the kind with what these cells settle of its spelling."""
         return self
 
     @property
@@ -109,7 +109,7 @@ class Quantity(Category):
         raise NotImplementedError
 
     def accepted(self, sample: Sample) -> int:
-        """Return how many cells it reads, if they are most or the most distinct ones."""
+        """Return how many cells it reads, if those are most, or most distinct ones."""
         values = []
         others = []
         for cell, count in sample.items():
@@ -124,13 +124,20 @@ class Quantity(Category):
     def read(self, column: RawColumn) -> Cells:
         """Read a column, each distinct cell once."""
         codes, cells = column.distinct
-        labels, all_values, hours = zip(*map(self.read_cell, cells), strict=True)
-        values = np.array(all_values)
-        strays = np.flatnonzero(np.isnan(values))
+        values = self._values_at_once(cells)
+        hours = np.zeros(len(cells), int)
         places = np.zeros(len(cells), int)
-        places[strays] = 1 + np.arange(strays.size)
-        kept = [VALUE, *(labels[k] for k in strays.tolist())]
-        return Cells(places[codes], kept, values[codes], np.array(hours)[codes])
+        labels: list[Hashable] = [VALUE]
+        for k in np.flatnonzero(np.isnan(values)).tolist():
+            label, values[k], hours[k] = self.read_cell(cells[k])
+            if label is not VALUE:
+                places[k] = len(labels)
+                labels.append(label)
+        return Cells(places[codes], labels, values[codes], hours[codes])
+
+    def _values_at_once(self, cells: list[Any]) -> Floats:
+        """Return the values that need no `read_cell` of their own, and else NaN."""
+        return np.full(len(cells), nan)
 
     def label_of_value(self, value: float) -> Hashable:
         """Return the label of a value that is not believed."""

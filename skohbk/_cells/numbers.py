@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from datetime import timedelta
 from decimal import Decimal
 from itertools import islice
-from math import nan
+from math import copysign, inf, isclose, log10, nan
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from .._base.types import Floats
 from .._data.labels import BOOLEANS, LONGEST_VALUE, PLAIN_NUMBER, label_of
 from .kind import Cell, Cells, Quantity, as_cell
 from .raw import RawColumn, Sample
@@ -30,6 +31,9 @@ _SEPARATORS = "'\u2019 \u00a0\u2009\u202f"  # of groups, beside the comma or the
 _NO_UNIT = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|[ap]\.?m\b)"
 _EXPONENTS = {None: 0, "k": 3, "K": 3, "M": 6, "B": 9}
 _WITHOUT_SEPARATORS = str.maketrans("", "", _SEPARATORS + ".,")
+_TO_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
+_NO_DIGITS = bytes(set(range(1, 256)) - set(b"0123456789"))
+_EXACT_DIGITS = 15  # in a double
 _ENOUGH_EVIDENCE = 100  # cells
 
 
@@ -64,7 +68,7 @@ def _parse(text: str, decimal: str) -> _Parsed | None:
         match.groups()
     )
     sign = sign or inner
-    if (sign == "(") != bool(close or end):
+    if (sign == "(") != bool(close or end) or (before and after):
         return None
     whole = whole.replace(",", "")
     if not whole.isdigit():
@@ -72,7 +76,14 @@ def _parse(text: str, decimal: str) -> _Parsed | None:
     value = float(f"{whole}.{fraction or 0}{power or f'e{_EXPONENTS[size]}'}")
     if sign and sign != "+":
         value = -value
-    return _Parsed(value, before or after or "", unit.strip() if unit else "")
+    return _Parsed(
+        value, before or after or "", _singular(unit.strip()) if unit else ""
+    )
+
+
+def _singular(unit: str) -> str:
+    """Let "1 year" go with "2 years", but not "m" with "ms"."""
+    return unit.removesuffix("s") if len(unit) > 3 else unit
 
 
 @dataclass(frozen=True)
@@ -102,7 +113,7 @@ class Number(Quantity):
         return _parse(text, "") is not None
 
     def refined(self, texts: Iterable[str]) -> Self:
-        """Return the kind with any currency and decimal mark that these cells settle."""
+        """Return the kind with any currency and decimal mark that these cells show."""
         if self.is_plain:
             return self
         texts = list(texts)
@@ -161,6 +172,36 @@ class Number(Quantity):
         if column.numbers is None:
             return super().read(column)
         return Cells.of_values(column.numbers)
+
+    def _values_at_once(self, cells: list[Any]) -> Floats:
+        """Read one text of each shape, such as $1,111.11, and the digits of the others.
+
+        That is six times as quick. It leaves out texts whose first digit is a zero.
+        """
+        texts = [
+            cell if type(cell) is str and "\0" not in cell else "" for cell in cells
+        ]
+        joined = "\0".join(texts).encode(errors="replace")
+        codes, shapes = RawColumn("", joined.translate(_TO_ONES).split(b"\0")).distinct
+        factors, divisors, least = np.transpose(list(map(self._scale_of, shapes[:-1])))[
+            :, codes
+        ]
+        all_digits = joined.translate(None, _NO_DIGITS).split(b"\0")
+        numbers = np.array(
+            [float(digits[:_EXACT_DIGITS] or 0) for digits in all_digits]
+        )
+        return np.where(numbers >= least, numbers * factors / divisors, nan)
+
+    def _scale_of(self, shape: bytes) -> tuple[float, float, float]:
+        """Return the factor and divisor of a shape's digits, and their least value."""
+        n_digits = shape.count(b"1")
+        if 0 < n_digits <= _EXACT_DIGITS:
+            ratio = self._value_of_text(shape.decode()) / int("1" * n_digits)
+            power = round(log10(abs(ratio))) if 0 < abs(ratio) < inf else 0
+            if isclose(abs(ratio), 10.0**power):
+                factor = copysign(10 ** max(power, 0), ratio)
+                return factor, 10 ** max(-power, 0), 10 ** (n_digits - 1)
+        return nan, nan, nan
 
     @property
     def spelling(self) -> str:

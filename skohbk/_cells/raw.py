@@ -37,7 +37,7 @@ class RawColumn:
 
     def __init__(self, name: Hashable, cells: Table) -> None:
         self.name = name
-        self.cells = cells if type(cells) is list else _as_series(name, cells)
+        self.cells: Table = cells if type(cells) is list else _as_series(name, cells)
         self.dtype: Any = getattr(self.cells, "dtype", np.dtype(object))
 
     @property
@@ -47,7 +47,7 @@ class RawColumn:
 
     @cached_property
     def numbers(self) -> Floats | None:
-        """Its values with NaN for a gap, if it is typed as numbers and all are finite."""
+        """Its values with NaN for a gap, if they are typed as numbers and finite."""
         if self.dtype.kind not in "fiu":
             return None
         values = self.cells.to_numpy(float, na_value=np.nan)

@@ -12,7 +12,8 @@ from .numbers import Number
 from .raw import RawColumn
 
 _QUANTITIES: tuple[type[Quantity], ...] = Number, Duration, Date  # the first wins ties
-_BY_NAME = {kind.__name__: kind for kind in (Category, *_QUANTITIES)}
+_KINDS: tuple[type[Category], ...] = Category, *_QUANTITIES
+_BY_NAME = {kind.__name__: kind for kind in _KINDS}
 
 
 def kind_of(column: RawColumn, is_counted: Mask) -> Category | None:

@@ -1,6 +1,6 @@
 """Read targets as a raw file has them: with gaps, and perhaps spelled as text."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain, repeat
 from typing import NamedTuple, Self
 
@@ -14,7 +14,7 @@ from .kind import GAP, VALUE, Category
 from .numbers import Number
 from .raw import RawColumn
 
-_NO_NUMBERS = {GAP: np.nan, "inf": np.inf, "-inf": -np.inf}
+_NO_NUMBERS: dict[Hashable, float] = {GAP: np.nan, "inf": np.inf, "-inf": -np.inf}
 Spellings = Sequence[Number | None]  # by target; None until some cell has been text
 
 
@@ -85,7 +85,8 @@ def read_targets(y: Table, known: Spellings) -> tuple[Floats, Spellings]:
         )
         if y.ndim not in (1, 2) or 0 in y.shape[1:]:
             raise ValueError(
-                f"y must have shape (n_samples,) or (n_samples, n_targets), got {y.shape}."
+                "y must have shape (n_samples,) or (n_samples, n_targets), got "
+                f"{y.shape}."
             )
         columns = list(np.atleast_2d(y.T))
     found = map(_column, columns, chain(known, repeat(None)))
@@ -114,6 +115,7 @@ def _column(cells: Table, kind: Number | None) -> tuple[Floats, Number | None]:
         raise ValueError(
             f"y must be numeric, but holds {strays[0]!r}. {_remedy(strays, kind)}"
         )
+    assert values is not None
     others = np.array([_NO_NUMBERS.get(label, np.nan) for label in labels])
     return np.where(codes == 0, values, others[codes]), kind
 

@@ -17,7 +17,7 @@ _DOUBLE = np.dtype(float)
 def plain_row(x: Any, schema: Schema, may_be_dense: bool) -> Floats | None:
     """Return a usual event quickly, as an array of one row; or else None.
 
-    A mapping of positions stays sparse unless it `may_be_dense`. NaN is left to kernels.
+    A mapping of positions is taken only if it `may_be_dense`. Kernels find any NaN.
     """
     n_features, names, _, _ = schema
     if type(x) is np.ndarray:
@@ -63,6 +63,7 @@ def as_batch_of_one(x: Any, schema: Schema | None, takes_sparse: bool) -> Table:
     entries = [*values.values()], np.array(columns, np.int32), [0, len(columns)]
     X = csr_array(entries, (1, schema.n_features), float)
     X.sum_duplicates()
+    X.eliminate_zeros()
     if names:
         import pandas as pd  # slow to import
 
@@ -77,14 +78,14 @@ def _number(key: object, value: Any) -> float:
         number = np.nan
     if not np.isfinite(number):
         raise ValueError(
-            f"The feature {key!r} holds {value!r}, but must be a finite number, and not "
-            "NaN or infinity. For text, dates and gaps, use TableRegressor."
+            f"The feature {key!r} holds {value!r}, but must be a finite number, and "
+            "not NaN or infinity. For text, dates and gaps, use TableRegressor."
         )
     return number
 
 
 def _schema_of(first: Mapping[Any, float]) -> Schema:
-    """Take the features from a first event: its names, or all positions up to its last."""
+    """Return a first event's names, or else all positions up to its last."""
     if first and all(isinstance(key, str) for key in first):
         return Schema(len(first), list(map(str, first)), ())
     if not (first and all(isinstance(key, Integral) for key in first)):
@@ -101,8 +102,8 @@ def _position(key: Any, places: dict[str, int], n_features: int) -> int:
     if isinstance(key, Integral) and 0 <= int(key) < n_features:
         return int(key)
     raise ValueError(
-        f"The key {key!r} is none of the model's {n_features} features, which its first "
-        "row has fixed. For keys that come and go, use TableRegressor."
+        f"The key {key!r} is none of the model's {n_features} features, which its "
+        "first row has fixed. For keys that come and go, use TableRegressor."
     )
 
 

@@ -230,7 +230,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
         X = None
         if schema and not schema.feature_names:
             X = plain_row(x, schema, fitted_model(self.estimator_).may_take_dense_rows)
-        if X is None:
+        if X is None or not np.isfinite(X).all():
             return as_batch_of_one(x, schema, get_tags(self).input_tags.sparse)
         return X
 

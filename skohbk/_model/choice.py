@@ -241,10 +241,7 @@ def _beside_summary(
 ) -> Lineup:
     """Keep steps while one model fits all rows, or while they follow a new signal."""
     exact = summariser.with_all_rows()
-    if exact.is_wide:
-        fits_all = not exact.has_shown_noise(target)
-    else:
-        fits_all = exact.summary.rows <= unknowns or exact.error(target) == 0
+    fits_all = not exact.has_shown_noise(target)
     if fits_all:
         lineup = lineup._replace(exact_until=rows)
     elif rows <= unknowns + 1:  # noisy from the start
@@ -256,11 +253,9 @@ def _beside_summary(
         return lineup
     if fits_all and exact.is_wide and lineup.scaled:  # as if there were no summary
         lineup = _beside_scaled(lineup, rows, unknowns, settings)
-        # On correlated columns the step's errors fall at first even if there is noise.
-        if lineup.trusts_ball and not exact.unpenalised():
-            are_correlated = exact.summary.correlation_over_chance() > _MOST_CORRELATION
-            return lineup._replace(trusts_ball=not are_correlated)
-        return lineup
+        return lineup._replace(
+            trusts_ball=lineup.trusts_ball and not _may_hide_noise(exact)
+        )
     if fits_all:
         is_converging = has_falling_loss(ball, exact, rows / unknowns)
     else:
@@ -274,6 +269,13 @@ def _beside_summary(
     if exact.is_wide and not fits_all:
         return lineup._replace(trusts_ball=False)
     return lineup
+
+
+def _may_hide_noise(exact: Exact) -> bool:
+    """Tell whether the rows are few and correlated: then even noise is fitted."""
+    if exact.has_spare_rows():
+        return False
+    return exact.summary.correlation_over_chance() > _MOST_CORRELATION
 
 
 def _beside_scaled(

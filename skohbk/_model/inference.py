@@ -101,7 +101,7 @@ def warn_of_unidentified(parameters: list[str], is_identified: Mask) -> None:
 
 
 def warn_of_pooled_rows(encoding: "pd.DataFrame") -> None:
-    """Say that a table without a penalty is not the classical one, given its encoding."""
+    """Say if pooled rows keep a table without a penalty from being classical."""
     if pooled := list(map(str, encoding.index[encoding["pooled"] > 0])):
         warnings.warn(
             f'Some rows of the columns {listing(pooled)} were learned as "other", '

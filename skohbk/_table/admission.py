@@ -43,7 +43,8 @@ def admitted(
 
     A table without a penalty `needs_all` levels, to be the classical one.
     """
-    found = [(one.term, GAP) for one in all_waiting if GAP in one.tally][: max(0, free)]
+    found: Admitted = [(one.term, GAP) for one in all_waiting if GAP in one.tally]
+    found = found[: max(0, free)]
     of_levels = [
         Waiting(
             term, {label: n for label, n in tally.items() if label is not GAP}, declared

@@ -78,8 +78,8 @@ class RawRows(NamedTuple):
         }
         if found := [f"{words} {which}" for words, which in problems.items() if which]:
             raise ValueError(
-                f"X {' and '.join(found)}. Every frame needs the model's columns, in any "
-                "order."
+                f"X {' and '.join(found)}. Every frame needs the model's columns, in "
+                "any order."
             )
         return [self.columns[name] for name in names]
 
@@ -104,12 +104,8 @@ def note_targets(targets: Targets, known: list[Column], is_robust: bool) -> None
     """Keep the spellings, and warn of far targets unless the loss `is_robust`."""
     all_values = np.atleast_2d(targets.values.T)
     if not known:
-        numbered = (
-            [f"y{k}" for k in range(len(all_values))]
-            if targets.values.ndim > 1
-            else "y"
-        )
-        known += map(Column, targets.names or numbered)
+        unnamed = range(len(all_values)) if targets.values.ndim > 1 else ["y"]
+        known += map(Column, targets.names or unnamed)
     # The estimator refuses another number of targets.
     for target, kind, values in zip(known, targets.spellings, all_values, strict=False):
         target.kind = kind or target.kind
@@ -143,13 +139,11 @@ def require_no_target(columns: Iterable[RawColumn], y: Table, targets: Targets) 
 
 def _may_hold(column: RawColumn, values: Floats) -> bool:
     """Look at one row, since reading each column as a target would be slow."""
-    if column.numbers is not None:
-        return True
     row = int(np.isnan(values).argmin())
     cell = column.cells[row] if type(column.cells) is list else column.cells.iloc[row]
-    return isinstance(cell, float | int) or (
-        isinstance(cell, str) and Number.resembles(cell)
-    )
+    if not isinstance(cell, str | int | float | np.number):
+        return False
+    return bool(Number.proposed(Counter([cell])).read_cell(cell).value == values[row])
 
 
 def _holds(column: RawColumn, values: Floats) -> bool:

@@ -62,7 +62,7 @@ class Column:
         return self.kind.label_of_value(value)
 
     def is_far_label(self, value: float) -> bool:
-        """Tell whether a value lies outside the span, and has been learned as a label."""
+        """Tell whether a value lies outside the span, and is a known label."""
         is_believed = self.trusts_all or self.span.low <= value <= self.span.high
         return not is_believed and self.own.has_seen(self.label_of_value(value))
 
@@ -101,7 +101,7 @@ class Column:
         return found
 
     def along_curve(self, cells: Cells) -> Floats:
-        """Return where each row lies on the curve, which is level beyond those learned."""
+        """Return where each row lies on the curve. Beyond its values it is level."""
         assert self.slope
         assert cells.values is not None
         if isinstance(self.kind, Date):
@@ -117,7 +117,7 @@ class Column:
         """Return the entries of each row, but for those of `Term.averages`."""
         entries: Entries = []
         if self.slope and cells.values is not None:
-            # A far value that is no known label is held, to keep predictions continuous.
+            # A far value that is no known label is held, so predictions are continuous.
             values = (
                 cells.values
                 if self.trusts_all
@@ -164,7 +164,7 @@ class Column:
         return means
 
     def features(self, name: str) -> list[tuple[int, str]]:
-        """Return the place and name of each: the slope, the curve, and the indicators."""
+        """Return the place and name of each: the slope, the curve, the indicators."""
         found = [(self.slope.place, name)] if self.slope else []
         if self.spoiled_place != NO_FEATURE:
             found.append((self.spoiled_place, f"{name} (first rows)"))
@@ -189,4 +189,5 @@ class Column:
         }
         kind = load_kind(saved["kind"]) if saved["kind"] else UNSETTLED
         terms = list(map(Term.load, saved["terms"]))
-        return cls(**saved | parts | {"kind": kind, "terms": terms})
+        fields: Params = saved | parts | {"kind": kind, "terms": terms}
+        return cls(**fields)

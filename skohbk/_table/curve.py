@@ -95,7 +95,7 @@ class Curve:
                 self.places[knot] = new_feature()
 
     def taking_in(self, value: float, row: Row) -> Changes | None:
-        """Add one row's entries; return what `take_in` changes, if that adds nothing."""
+        """Add one row's entries; return what `take_in` changes, unless it grows."""
         if not self.knots[0] <= value <= self.knots[-1]:
             return None
         changes: Changes = []
@@ -128,7 +128,7 @@ class Curve:
                 row[self.places[knot]] = min(weight, self.peaks[knot])
 
     def shares(self) -> Row:
-        """Return the mean of each feature, over the rows that had a part in the curve."""
+        """Return the mean of each feature, over the rows that had a part in it."""
         total = sum(self.totals)
         pairs = zip(self.places, self.totals, strict=True)
         return {place: one / total for place, one in pairs if place != NO_FEATURE}

@@ -4,15 +4,15 @@ Then nothing that has been learned becomes wrong, and least squares equals that 
 whole file.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.types import Params
-from .._cells.kind import GAP, Category, Cells
+from .._base.jit import Out, kernel
+from .._base.types import Floats, Indices, Params
+from .._cells.kind import Cells
 from .admission import Admitted, Waiting, admitted
 from .column import Column
 from .terms import NO_FEATURE, Term
@@ -62,20 +62,6 @@ class Encoding:
             self, columns=columns, targets=[one.copy() for one in self.targets]
         )
 
-    def add_columns(self, names: list[Hashable], declared: set[Hashable]) -> None:
-        """Append columns, which were gaps in any earlier rows."""
-        n_rows = self.n_rows
-        for name in names:
-            column = Column(name, trusts_all=self.is_classical)
-            if name in declared:
-                column.kind = Category()
-                column.is_declared = True
-            if n_rows:  # those were learned as zeros
-                column.terms = [
-                    Term("", {GAP: NO_FEATURE}, {GAP: n_rows}, n_gaps=n_rows)
-                ]
-            self.columns.append(column)
-
     def new_feature(self) -> int:
         """Return the place of a further feature."""
         self.n_features += 1
@@ -89,17 +75,21 @@ class Encoding:
         """Return the sparse rows, given each column's cells."""
         pairs = list(zip(self.columns, all_cells, strict=True))
         entries = [one for column, cells in pairs for one in column.entries(cells)]
+        entries.sort(
+            key=lambda one: np.max(one[0], initial=0)
+        )  # so rows are nearly sorted
         n_rows = all_cells[0].codes.size
         features = np.empty((len(entries), n_rows), np.int32)
         values = np.empty(features.shape)
         for k, (places, numbers) in enumerate(entries):
             features[k] = places
             values[k] = numbers
-        is_stored = ((features != NO_FEATURE) & (values != 0)).T
-        indptr = np.append(0, is_stored.sum(axis=1).cumsum()).astype(np.int32)
-        arrays = values.T[is_stored], features.T[is_stored], indptr
-        X = csr_array(arrays, (n_rows, self.width))
-        X.sort_indices()
+        data = np.empty(values.size)
+        indices = np.empty(values.size, np.int32)
+        indptr = np.zeros(n_rows + 1, np.int32)
+        _compress(features, values, data, indices, indptr)
+        stored = slice(indptr[-1])
+        X = csr_array((data[stored], indices[stored], indptr), (n_rows, self.width))
         for column, cells in pairs:
             for term, its_cells in zip(
                 column.terms, column.by_term(cells), strict=True
@@ -117,4 +107,27 @@ class Encoding:
     def load(cls, saved: Params) -> Self:
         """Undo `save`."""
         names = "columns", "targets"
-        return cls(**saved | {k: list(map(Column.load, saved[k])) for k in names})
+        fields: Params = saved | {k: list(map(Column.load, saved[k])) for k in names}
+        return cls(**fields)
+
+
+@kernel
+def _compress(
+    features: Indices, values: Floats, data: Out, indices: Out, indptr: Out
+) -> None:
+    """Fill sorted CSR arrays from entries that have a column for each row."""
+    end = 0
+    for i in range(features.shape[1]):
+        start = end
+        for k in range(len(features)):
+            feature = features[k, i]
+            if feature != NO_FEATURE and values[k, i]:
+                place = end
+                while place > start and indices[place - 1] > feature:
+                    indices[place] = indices[place - 1]
+                    data[place] = data[place - 1]
+                    place -= 1
+                indices[place] = feature
+                data[place] = values[k, i]
+                end += 1
+        indptr[i + 1] = end

@@ -179,7 +179,7 @@ def _count(
     elif slope and isnan(slope.fill):
         raise UnusualError
     elif slope:
-        row[slope.place] = slope.fill - slope.centre
+        column.add_values(reading.cell, row)
 
 
 def _waiting(column: Column, term: Term, label: Hashable) -> Waiting:

@@ -1,5 +1,7 @@
 """Give an encoding the features that a batch calls for, step by step."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from .._base.types import Floats, Mask
@@ -8,8 +10,10 @@ from .._cells.kind import GAP, VALUE, Category, Cells, Quantity
 from .._cells.raw import RawColumn
 from .._cells.settling import kind_of
 from .._data.labels import BOOLEANS
+from .._regressor import OHBKRegressor
 from . import remarks
 from .admission import Waiting
+from .batches import RawRows
 from .calendar import PARTS_BESIDE_A_CURVE, PLAIN_PARTS, YEAR_KNOTS
 from .column import UNSETTLED, Column
 from .curve import INNER_KNOTS, Curve
@@ -17,6 +21,50 @@ from .encoding import Encoding
 from .slope import Slope
 from .span import FIRST_VALUES, LARGEST_VALUE
 from .terms import NO_FEATURE, Term
+
+
+def new_encoding(
+    regressor: OHBKRegressor, is_bare: bool, has_curves: bool, is_array: bool
+) -> Encoding:
+    """Return one that suits a regressor, which `is_bare` or follows drift."""
+    if has_curves and not regressor.has_penalty:
+        raise ValueError(
+            "curves=True needs a penalty, since few rows lie near some knots. Give the "
+            'OHBKRegressor solver="ridge" or an alpha, or leave estimator at None.'
+        )
+    is_classical = is_bare and not regressor.has_penalty
+    return Encoding(
+        has_references=not regressor.has_penalty,
+        lacks_constant=not regressor.fit_intercept,
+        fills_zero=is_classical and regressor.may_keep_summary,
+        is_classical=is_classical,
+        has_curves=has_curves,
+        is_array=is_array,
+    )
+
+
+def add_columns(
+    encoding: Encoding, rows: RawRows, declared: set[Hashable]
+) -> list[RawColumn]:
+    """Add those of a first batch or of events, and return all that were unknown."""
+    known = {column.name for column in encoding.columns}
+    unknown = [raw for raw in rows.columns.values() if raw.name not in known]
+    if rows.are_events and unknown and len(known) + len(unknown) > encoding.max_columns:
+        raise ValueError(
+            f"There is no room for the key {unknown[-1].name!r}: each key is a column, "
+            f"and max_columns={encoding.max_columns}. Make such keys the values of one "
+            'key, or pass them through FeatureHasher to solver="scaled".'
+        )
+    n_rows = encoding.n_rows
+    for raw in unknown if rows.are_events or not known else ():
+        column = Column(raw.name, trusts_all=encoding.is_classical)
+        if raw.name in declared:
+            column.kind = Category()
+            column.is_declared = True
+        if n_rows:  # in which it was a gap, and was learned as zeros
+            column.terms = [Term("", {GAP: NO_FEATURE}, {GAP: n_rows}, n_gaps=n_rows)]
+        encoding.columns.append(column)
+    return unknown
 
 
 def settle(encoding: Encoding, raws: list[RawColumn], is_counted: Mask) -> None:
@@ -34,13 +82,14 @@ def settle(encoding: Encoding, raws: list[RawColumn], is_counted: Mask) -> None:
     if encoding.n_features > encoding.max_columns:
         n_values = sum(column.slope is not None for column in encoding.columns)
         raise ValueError(
-            f"There is no room for {n_values} numeric columns in max_columns="
-            f"{encoding.max_columns}. Raise it, up to 4,096 for a solver with a summary."
+            f"There is no room for {n_values} numeric columns, beside any levels, in "
+            f"max_columns={encoding.max_columns}. Raise it, up to 4,096 for a solver "
+            "with a summary."
         )
 
 
 def _kind(column: Column, raw: RawColumn, is_counted: Mask) -> Category:
-    """Leave it open while all cells are gaps or one word, which may be a placeholder."""
+    """Leave it open while all cells are gaps or one word, perhaps a placeholder."""
     if raw.dtype.kind in "fiumM":
         return kind_of(raw, is_counted) or UNSETTLED
     labels = UNSETTLED.read(raw).tally(is_counted).keys() - {GAP}
@@ -75,8 +124,8 @@ def learn(
     all_cells = []
     for column, raw in zip(encoding.columns, raws, strict=True):
         cells = column.kind.read(raw)
-        remarks.on_spelling(column, cells)
         cells = cells._replace(labels=column.own.merge_numbers(cells.labels))
+        remarks.on_spelling(column, cells)
         if column.slope:
             cells = _take_in_values(encoding, column, cells, is_counted, is_whole)
         if encoding.has_references:
@@ -102,8 +151,8 @@ def _take_in_values(
     values = _counted_values(cells.values, is_counted)
     if (largest := abs(values).max(initial=0.0)) > LARGEST_VALUE:
         raise ValueError(
-            f"The column {column.name!r} holds a number of size {largest:.0e}, which is "
-            "too large for double precision to square. Rescale it, or make it a gap."
+            f"The column {column.name!r} holds a number of size {largest:.0e}, which "
+            "is too large for double precision to square. Rescale it, or make it a gap."
         )
     earlier = span.first
     was_judging = span.is_judging
@@ -121,7 +170,7 @@ def _take_in_values(
         _begin_slope_anew(encoding, column, np.array(earlier))
         is_late = True
     column.slope.take_in(values)
-    has_labels = values.size < np.count_nonzero(is_counted)
+    has_labels = values.size < int(is_counted.sum())
     column.slope.fix_constants(is_late, has_labels, encoding.fills_zero)
 
     are_enough = is_whole or so_far.size >= FIRST_VALUES

@@ -245,7 +245,8 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         >>> from skohbk import TableRegressor
         >>> model = TableRegressor()
         >>> for area in range(30, 80):
-        ...     model = model.learn_one({"city": "Oslo", "area": f"{area} m²"}, 3 * area)
+        ...     event = {"city": "Oslo", "area": f"{area} m²"}
+        ...     model = model.learn_one(event, 3 * area)
         >>> round(model.predict_one({"city": "Oslo", "area": 100}), 3)
         300.0
         """
@@ -314,7 +315,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         targets: Targets,
         is_whole: bool = False,
     ) -> Result:
-        """Extend a copy of the encoding, and have the estimator `learn`: both or none."""
+        """Extend a copy of the encoding and have the estimator `learn`, or neither."""
         old = None if is_whole else self._encoding
         undos: list[Undo] = [attribute_restorer(self)]
         if old:  # Ctrl-C may come just after the estimator has learned
@@ -344,19 +345,9 @@ class TableRegressor(MultiOutputMixin, Wrapper):
             )
         self.estimator_ = self._new_estimator()
         regressor = self._regressor()
-        if self.curves and not regressor.has_penalty:
-            raise ValueError(
-                "curves=True needs a penalty, since few rows lie near some knots. Give "
-                'the OHBKRegressor solver="ridge" or an alpha, or leave it at its default.'
-            )
-        is_classical = regressor is self.estimator_ and not regressor.has_penalty
-        return Encoding(
-            has_references=not regressor.has_penalty,
-            lacks_constant=not regressor.fit_intercept,
-            fills_zero=is_classical and regressor.may_keep_summary,
-            is_classical=is_classical,
-            has_curves=bool(self.curves),
-            is_array=rows.is_array,
+        is_bare = regressor is self.estimator_
+        return learning.new_encoding(
+            regressor, is_bare, bool(self.curves), rows.is_array
         )
 
     def _extend(
@@ -369,18 +360,9 @@ class TableRegressor(MultiOutputMixin, Wrapper):
     ) -> Table:
         """Give the encoding what a batch calls for, and return the encoded rows."""
         encoding.max_columns = self._room()
-        known = {column.name for column in encoding.columns}
-        unknown = [name for name in rows.columns if name not in known]
-        new = unknown if rows.are_events or not known else []
-        if rows.are_events and new and len(known) + len(new) > encoding.max_columns:
-            raise ValueError(
-                f"There is no room for the key {new[-1]!r}: each key is a column, and "
-                f"max_columns={encoding.max_columns}. Make such keys the values of one "
-                'key, or pass them through FeatureHasher to solver="scaled".'
-            )
-        encoding.add_columns(new, set(self.categorical))
+        unknown = learning.add_columns(encoding, rows, set(self.categorical))
         if not rows.is_array:
-            require_no_target([rows.columns[name] for name in unknown], y, targets)
+            require_no_target(unknown, y, targets)
         raws = self._in_order(rows)
         learning.settle(encoding, raws, targets.is_counted)
         all_cells = learning.learn(encoding, raws, targets.is_counted, is_whole)
@@ -448,7 +430,7 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         Examples
         --------
         >>> from skohbk import TableRegressor
-        >>> rows = [{"price": "$1,200.50", "city": "Oslo"}, {"price": "$9", "city": "Rome"}]
+        >>> rows = [{"fee": "$1,200.50", "to": "Oslo"}, {"fee": "$9", "to": "Rome"}]
         >>> TableRegressor().fit(rows, [1, 2]).encode(rows).toarray().tolist()
         [[1200.5, 1.0, 0.0], [9.0, 0.0, 1.0]]
         """
@@ -544,32 +526,10 @@ class TableRegressor(MultiOutputMixin, Wrapper):
         >>> model.effects([{"age": 4}]).round(3).to_dict("records")
         [{'age': 8.0, 'rest': 50.0}]
         """
-        import pandas as pd  # slow to import
-
         with lock_of(self):
             encoding = self._fitted()
             rows = encoding.encode(self._read(X, warns=True))
-            coef = self.estimator_.coef_
-            intercepts = np.atleast_1d(self.estimator_.intercept_)
-            names = [column.name for column in encoding.columns]
-            rest = "rest"
-            while rest in names:
-                rest += "_"
-            frames = []
-            for own, intercept in zip(np.atleast_2d(coef), intercepts, strict=True):
-                parts = reports.effects(encoding, rows, own)
-                table = np.column_stack(
-                    [parts, rows @ own + intercept - parts.sum(axis=1)]
-                )
-                frames.append(
-                    pd.DataFrame(
-                        table, index_of(X), reports.names_as_index([*names, rest])
-                    )
-                )
-            targets = [one.name for one in encoding.targets] or range(len(frames))
-        if coef.ndim == 1:
-            return frames[0]
-        return pd.concat(frames, axis=1, keys=targets, names=["target"])
+            return reports.effects(encoding, rows, self.estimator_, index_of(X))
 
     @available_if(_estimator_has("predict_interval"))
     def predict_interval(self, X: Table, confidence: float = 0.95) -> Floats:

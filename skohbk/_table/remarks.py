@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.types import Floats
 from .._cells.dates import Date
-from .._cells.kind import GAP, VALUE, Cells
+from .._cells.kind import GAP, VALUE, Cells, Quantity
 from .._cells.numbers import Number
 from .._model.inference import listing
 from .admission import FEW_LEVELS
@@ -19,7 +19,7 @@ from .terms import Term
 _SAMPLE = 200  # labels of a batch
 _MOST_CROWDED_OUT = 0.1  # of a column's rows
 _USUALLY_NEW = 0.25  # of a column's rows: with so many new labels, it is one of IDs
-_REMEDIES = {
+_REMEDIES: dict[type[Quantity], str] = {
     Number: "give all its cells one unit and one decimal mark",
     Date: "pass parse_dates and date_format to read_csv, which settles day and month",
 }
@@ -45,9 +45,9 @@ def on_spelling(column: Column, cells: Cells) -> None:
             _warn_once(
                 column,
                 f"{kind.name}s",
-                f"The column {column.name!r} has text that looks like {kind.name}s, such "
-                f"as {found[0]!r}, but is learned as labels. To have it read, {remedy}. "
-                "If these are labels, name the column in categorical.",
+                f"The column {column.name!r} has text that looks like {kind.name}s, "
+                f"such as {found[0]!r}, but is learned as labels. To have it read, "
+                f"{remedy}. If these are labels, name the column in categorical.",
             )
 
 
@@ -59,9 +59,9 @@ def on_decimal_mark(column: Column) -> None:
             column,
             "decimal",
             f"The column {column.name!r} has {kind.doubt!r}, which is read as "
-            f"{kind.read_cell(kind.doubt).value:.10g}. No cell shows whether its decimal "
-            "mark is a point or a comma. If it is a comma, convert the column first, as "
-            "with decimal and thousands in read_csv.",
+            f"{kind.read_cell(kind.doubt).value:.10g}. No cell shows whether its "
+            "decimal mark is a point or a comma. If it is a comma, convert the column "
+            "first, as with decimal and thousands in read_csv.",
         )
 
 
@@ -71,7 +71,7 @@ def on_far_value(column: Column, value: float) -> None:
         "It is learned as it is, which can spoil the slope. If it is a placeholder, "
         "make it a gap."
         if column.trusts_all
-        else "Such values are learned as labels, unless ten different ones come in a row."
+        else "Such values are labels, unless ten different ones come in a row."
     )
     _warn_once(
         column,

@@ -1,4 +1,4 @@
-"""What a fitted table tells: its encoding, its cells as read, and the columns' effects."""
+"""What a fitted table tells: its encoding, its cells as read, and the effects."""
 
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._base.types import Floats, Params, Table
+from .._base.types import Estimator, Floats, Params, Table
 from .._cells.dates import Date
 from .._cells.kind import VALUE, Cells, Quantity
 from .column import Column
@@ -57,12 +57,37 @@ def as_read(column: Column, cells: Cells) -> Table:
     return np.where(np.isnan(cells.values), np.datetime64("NaT", "s"), hours)
 
 
-def effects(encoding: Encoding, X: csr_array, coef: Floats) -> Floats:
-    """Return each column's part of each prediction, less its mean part, for a target."""
+def effects(
+    encoding: Encoding, X: csr_array, estimator: Estimator, index: Table
+) -> "pd.DataFrame":
+    """Return each column's part of the predictions, and the rest, for each target."""
+    import pandas as pd  # slow to import
+
+    names = [column.name for column in encoding.columns]
+    rest = "rest"
+    while rest in names:
+        rest += "_"
+    coefs = estimator.coef_
+    frames = []
+    for coef, intercept in zip(
+        np.atleast_2d(coefs), np.atleast_1d(estimator.intercept_), strict=True
+    ):
+        parts = _parts(encoding, X, coef)
+        table = np.column_stack([parts, X @ coef + intercept - parts.sum(axis=1)])
+        frames.append(pd.DataFrame(table, index, names_as_index([*names, rest])))
+    if coefs.ndim == 1:
+        return frames[0]
+    targets = [one.name for one in encoding.targets] or range(len(frames))
+    return pd.concat(frames, axis=1, keys=targets, names=["target"])
+
+
+def _parts(encoding: Encoding, X: csr_array, coef: Floats) -> Floats:
+    """Return each column's part of one target's predictions, less its mean part."""
     parts = np.empty((X.shape[0], len(encoding.columns)))
     by_feature = X.tocsc()
+    n_rows = encoding.n_rows
     for k, column in enumerate(encoding.columns):
-        means = column.means(encoding.n_rows)
+        means = column.means(n_rows)
         places = list(means)
         mean_part = coef[places] @ list(means.values())
         parts[:, k] = by_feature[:, places] @ coef[places] - mean_part

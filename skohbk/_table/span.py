@@ -90,7 +90,7 @@ class Span:
             self.high = max(self.high, near.max().item())
 
     def taking_in(self, value: float) -> Changes | None:
-        """Return what `take_in` changes for one value, or None unless that is simple."""
+        """Return what `take_in` changes for one value, if that is simple."""
         if self.low <= value <= self.high < inf:
             return [(vars(self), "run", ())] if self.run else []
         if not self.is_judging:

@@ -19,7 +19,7 @@ _DICTS = "places", "counts", "sightings"
 
 Entries = list[tuple[Indices | int, Floats | float]]  # features and values, by row
 Row = dict[int, float]  # the entries of one row
-# Assignments ``holder[key] = value``. An event makes them only once it has been learned.
+# Assignments ``holder[key] = value``. An event makes them once it has been learned.
 Changes = list[tuple[Any, Hashable, object]]
 
 
@@ -71,7 +71,7 @@ class Term:
         return label in self.places or label in self.sightings
 
     def merge_numbers(self, labels: list[Hashable]) -> list[Hashable]:
-        """Replace numbers by the texts that they stand for, here and in new `labels`."""
+        """Replace numbers by the texts that they stand for, here and in `labels`."""
         both = [*self.places, *labels]
         if {int, float}.isdisjoint(map(type, both)):
             return labels
@@ -94,7 +94,7 @@ class Term:
         return found
 
     def level_of(self, label: Hashable) -> Hashable:
-        """Return the level that a number stands for or a text reads as, or the label."""
+        """Return the level that a number stands for or a text reads as, if any."""
         if label in self.places:
             return label
         if not isinstance(label, str):
@@ -172,6 +172,9 @@ class Term:
 
     def counting(self, label: Hashable, n_rows: int) -> Changes:
         """Return the changes that count some rows of one label."""
+        counts = self.counts
+        if label is not GAP and label in counts:
+            return [(counts, label, counts[label] + n_rows)]
         changes: Changes = []
         if label is GAP:
             changes.append((vars(self), "n_gaps", self.n_gaps + n_rows))
@@ -183,7 +186,7 @@ class Term:
                     (vars(self), "n_crowded_out", self.n_crowded_out + n_rows)
                 )
             label = OTHER
-        changes.append((self.counts, label, self.counts.get(label, 0) + n_rows))
+        changes.append((counts, label, counts.get(label, 0) + n_rows))
         return changes
 
     def count(self, tally: Tally) -> None:

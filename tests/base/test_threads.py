@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from skohbk import DriftRegressor, MomentumSearchCV, OHBKRecovery, OHBKRegressor
 
-from ..support import raw_table, sparse, uniform
+from ..support import interrupted, raw_table, sparse, uniform
 
 CASES = {
     "summary": (OHBKRegressor(), *raw_table(1500)),
@@ -69,29 +69,6 @@ def test_writers_lose_no_rows(estimator, X, y):
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda size: stream(model, X, y, size), [1, 2, 40]))
     assert getattr(model, "best_estimator_", model).n_samples_seen_ == 3 * len(y)
-
-
-def interrupted(call, at):
-    """Run `call`, raising KeyboardInterrupt at its `at`th line; tell whether it did."""
-    lines = iter(range(at, -1, -1))
-
-    def trace(frame, event, _):
-        # Python never delivers an interrupt between a block and its lock's release.
-        is_exit = event == "line" and frame.f_lineno in entered.get(frame, ())
-        entered.setdefault(frame, set()).add(frame.f_lineno)
-        if event == "line" and not is_exit and next(lines, 1) == 0:
-            raise KeyboardInterrupt
-        return trace if "skohbk" in frame.f_code.co_filename else None
-
-    entered, previous = {}, sys.gettrace()
-    sys.settrace(trace)
-    try:
-        call()
-    except KeyboardInterrupt:
-        return True
-    finally:
-        sys.settrace(previous)
-    return False
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "search"])

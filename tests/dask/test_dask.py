@@ -16,7 +16,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, Ridge
 
 import skohbk.dask
-from benchmarks.tables import real_tables
+from benchmarks.data.tables import real_tables
 from skohbk import OHBKRecovery, OHBKRegressor
 
 from ..lazy import chunked, each_way, frame, series

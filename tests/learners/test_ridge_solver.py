@@ -360,3 +360,21 @@ def test_fewer_noisy_rows_than_correlated_columns(seed):
     X += rng.normal(size=X.shape)
     y = X[:, :40].sum(axis=1) + 3 * rng.normal(size=350)
     assert OHBKRegressor().partial_fit(X, y).solver_ == "ridge"
+
+
+@pytest.mark.parametrize("settings", [{"solver": "ridge"}, {"alpha": 2.0}], ids=str)
+@pytest.mark.parametrize("size", [1, 10])
+def test_predictions_between_solves_follow_new_columns(settings, size):
+    X, y, _ = sparse(600, 150, 3, noise=1.0)
+    X = X.toarray() * np.logspace(-2, 2, 150)
+    widths = np.minimum(150, 120 + np.arange(600) // size * size // 9)
+    X[np.arange(150) >= widths[:, None]] = 0
+    model = OHBKRegressor(**settings).partial_fit(X[:100, : widths[99]], y[:100])
+    for start in range(100, 600, size):
+        rows = X[start : start + size, : widths[start]]
+        model.add_features(widths[start] - model.n_features_in_)
+        if start % 50 < size:
+            unread = OHBKRegressor(**settings).partial_fit(X[:start], y[:start])
+            assert_allclose(model.predict(rows), unread.predict(X)[start:][:size], 1e-6)
+        model.predict(rows)
+        model.partial_fit(rows, y[start : start + size])

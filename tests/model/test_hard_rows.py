@@ -9,7 +9,7 @@ from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.tables import OnePass, real_tables
+from benchmarks.data.tables import OnePass, real_tables
 from skohbk import OHBKRegressor
 
 from ..support import (

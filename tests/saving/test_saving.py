@@ -15,7 +15,7 @@ import skohbk
 from skohbk import MomentumSearchCV, OHBKRegressor, RobustErrors
 from skohbk import _saving as saving
 
-from ..save_models import FOLDER, begin, cases, described
+from ..save_models import FOLDER, begin, cases, described, typed_table
 from ..support import GROUPS, feed, panel, raw_table, sparse
 
 CASES = {name: case for name, *case in cases()}
@@ -108,6 +108,24 @@ def test_first_models_ever_saved_go_on():
         if name in ("paper", "sparse"):
             assert_allclose(predicted, expected, 1e-9)
         assert np.std(predicted - y) < 1.1 * np.std(np.subtract(expected, y))
+
+
+def test_table_of_format_6_reads_its_columns_as_it_did():
+    saved, then, later = pickle.loads((FOLDER / "typed_table_6.pickle").read_bytes())
+    X, y = typed_table()
+    model = pickle.loads(pickle.dumps(pickle.loads(saved)))
+    assert_allclose(model.predict(X), then, 1e-9)
+    assert_allclose([model.predict_one(x) for x in X[:9].to_dict("records")], then[:9])
+    assert_allclose(model.effects(X).sum(axis=1), then)
+    # A few rare levels get their features sooner than they did.
+    assert_allclose(model.partial_fit(X[400:], y[400:]).predict(X), later, atol=0.2)
+    cells = model.read(X)
+    assert (
+        cells[["day", "price"]].to_numpy().tolist()
+        == X[["day", "price"]].to_numpy().tolist()
+    )
+    assert cells["count"][::9].isna().all()
+    assert_array_equal(cells["time"], X["time"].dt.tz_convert(None))
 
 
 def test_refined_fit_is_saved_too():

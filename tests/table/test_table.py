@@ -243,11 +243,14 @@ def test_frequent_levels_get_the_room():
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        (["1,5", "2,25", "3"], "looks like numbers.*decimal"),
-        (["$1,200", "$950"], "looks like numbers"),
-        (["950", "800", "1,200"], "looks like numbers"),
+        (["1,5", "2,25", "3"], None),
+        (["1,5", "2,25", "3.5"], "looks like numbers.*decimal"),
+        (["$1,200", "$950"], "read as 1200.*decimal"),
+        (["950", "800", "1,200"], "read as 1200"),
+        (["5 kg", "6 kg", "7 lb"], "looks like numbers.*'7 lb'.*one unit"),
+        (["$5", "$6", "€7"], "looks like numbers.*'€7'"),
         (["03/04/2020", "12/11/2021"], "looks like dates.*parse_dates"),
-        (["2-Jun-06", "January 7, 2018"], "looks like dates"),
+        (["2-Jun-06", "January 7, 2018"], None),
         (["Rome", "rome", "Oslo"], "differ only in case"),
         (["1.2.3", "2.0.1", "A1", "B-2"], None),
     ],
@@ -301,7 +304,10 @@ def test_refused_first_batch_and_empty_ones_change_nothing():
         assert not hasattr(model, "estimator_")
     for model in (TableRegressor(), TableRegressor().fit(X, y)):
         before = snapshot(model)
-        model.partial_fit(X[:0], y[:0]).partial_fit(X.assign(city="new"), [None] * 600)
+        model.partial_fit(X[:0], y[:0])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No row of this first batch has a target")
+            model.partial_fit(X.assign(city="new"), [None] * 600)
         assert snapshot(model) == before
     assert model.predict(X[:0]).shape == (0,)
 

@@ -317,7 +317,7 @@ def _widen(
 
 @vectorised
 def _update_root(row: Floats, weight: float, root: Floats, columns: Floats) -> float:
-    """Take in a row, and fill GAIN. Return its leverage at weight 1: infinite if new."""
+    """Take in a row and fill GAIN; return its leverage at weight 1, infinite if new."""
     gain = columns[GAIN]
     for k in range(gain.size):
         gain[k] = 0.0

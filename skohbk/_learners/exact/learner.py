@@ -179,21 +179,24 @@ class Exact(Summarising):
         self.solve()
         return self._penalties
 
-    def unpenalised(self) -> Solution | None:
-        """Return least squares, once there are more rows than it can fit at will."""
-        summary = self.summary
+    def has_spare_rows(self) -> bool:
+        """Tell whether there are more rows than least squares can fit at will."""
+        summary = self._summary
         has_intercept = self.settings.fit_intercept
+        if not self.is_wide:
+            return summary.rows > summary.n_features + has_intercept
         lowest, highest = summary.moments[LOWEST:, : summary.n_features]
         is_fitted = varies(lowest, highest, jitter_of(summary))
         unknowns = is_fitted.sum() + (has_intercept or highest[~is_fitted].any())
-        if self._unpenalised is None and summary.rows > unknowns:
-            self._unpenalised = solve(summary, 0.0, has_intercept)
-        return self._unpenalised
+        return bool(summary.rows > unknowns)
 
     def has_shown_noise(self, target: int) -> bool:
         """Tell whether no linear model fits all the rows, whatever the penalty."""
-        solution = self.unpenalised()
-        return bool(solution and self._errors(solution)[target])
+        if not self.has_spare_rows():
+            return False
+        if self._unpenalised is None:
+            self._unpenalised = solve(self.summary, 0.0, self.settings.fit_intercept)
+        return bool(self._errors(self._unpenalised)[target])
 
     def error_bars(self) -> list[ErrorBars]:
         """Return each target's error bars, which are worked out once a solution."""

@@ -1,4 +1,4 @@
-"""A summary's penalty: fixed, or chosen by evidence. `ridge` has one that is renewed."""
+"""A summary's penalty: fixed, or chosen by evidence. `ridge` has a renewed one."""
 
 from math import inf
 from typing import NamedTuple
@@ -61,7 +61,7 @@ class Penalty:
 
 
 class ByEvidence(Penalty):
-    """For ``alpha="auto"``: that of ``BayesianRidge``, from all the rows at each solve."""
+    """For ``alpha="auto"``: that of ``BayesianRidge``, chosen anew at each solve."""
 
     def of(self, summary: Summary) -> Penalties:
         """Return the penalties for a summary."""

@@ -141,6 +141,10 @@ def _add_products(
             sums[j] += weighted
             for t in range(target_gaps.shape[1]):
                 products[n + t, j] += weighted * target_gaps[i, t]
-            for m in range(k, size):
+            line = products[j]
+            for m in range(np.uint64(k), np.uint64(size)):
                 other = np.uint64(columns[m])
-                products[min(j, other), max(j, other)] += weighted * row[m]
+                if other >= j:  # only the upper triangle is kept
+                    line[other] += weighted * row[m]
+                else:
+                    products[other, j] += weighted * row[m]

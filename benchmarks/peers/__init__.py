@@ -1,0 +1,1 @@
+"""The other libraries, as the benchmarks call them."""

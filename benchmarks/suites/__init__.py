@@ -1,0 +1,1 @@
+"""The suites. None imports another."""

@@ -4,7 +4,7 @@ import gc
 
 import numba
 
-import tests.test_processes  # noqa: F401
+import tests.base.test_processes  # noqa: F401
 
 numba.njit("int64()")(lambda: 0)  # loads the compiler
 gc.freeze()

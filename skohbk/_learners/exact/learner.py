@@ -29,7 +29,6 @@ _LEAST_ROWS = 1024  # with fewer, NumPy spends too long on the second triangle
 _MOST_HALFLIVES = 16  # at a time, so that weights stay in a range that suits doubles
 _FEW_ROWS = 8  # learned or predicted in turn: for more, solving costs little more
 _FEATURES_A_ROW = 12  # a solve costs as much as forecasting features / 12 rows
-_WAITING_ROWS = 32  # that share a sweep over a wide summary, if they do not fade
 _FEW_FEATURES = 32  # for which a copy of X'X costs next to nothing
 _NO_LOGS = np.empty((0, 0, 2))
 
@@ -124,9 +123,7 @@ class Exact(Summarising):
         self._most_rows = int(min(most_rows, _MOST_HALFLIVES * self.halflife))
         most_pending = _FEW_ROWS if n <= _FEW_FEATURES else MANY_ROWS - 1
         self._most_pending = min(most_pending, self._most_rows)
-        self._most_waiting = 0
-        if n > AUTO_EXACT_FEATURES:
-            self._most_waiting = LOOPED_ROWS if self.halflife < inf else _WAITING_ROWS
+        self._most_waiting = LOOPED_ROWS if n > AUTO_EXACT_FEATURES else 0
         self._most_in_turn = max(_FEW_ROWS, n // _FEATURES_A_ROW)
 
     def choose_penalty(self) -> None:

@@ -43,7 +43,7 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     return re.compile(
         rf"({_SIGN}|\()?(?:({_CURRENCY})\s?({_SIGN}|\()?)?(?=[{decimal}]?[0-9])"
         rf"({groups}|[0-9]*)(?:[{decimal}]([0-9]*))?([eE][-+]?[0-9]{{1,3}})?"
-        rf"(?:\s?([kKMB]))?(\))?"
+        rf"(?:\s?([kKMB]))?([)-])?"
         rf"(?:\s?({_CURRENCY}))?(\s?%|\s(?!{_NO_UNIT})[^\s\d().,:+-][^\s()]*)?(\))?"
     )
 
@@ -68,6 +68,9 @@ def _parse(text: str, decimal: str) -> _Parsed | None:
         match.groups()
     )
     sign = sign or inner
+    if close == "-" and not sign:  # as accounting systems print it
+        sign = "-"
+        close = None
     if (sign == "(") != bool(close or end) or (before and after):
         return None
     whole = whole.replace(",", "")

@@ -95,8 +95,9 @@ class TableRegressor(MultiOutputMixin, Wrapper):
     others are, and each label gets an indicator. A date gives a trend in days, and a
     month, a weekday and an hour in local time.
 
-    Up to 100 levels of a column get features at first sight. Beyond that, a level
-    counts as "other" until it has been seen twice, or more often as the room fills.
+    Up to 100 levels of a column that is not declared get features at first sight.
+    Beyond that, a level counts as "other" until it has been seen twice, or more often
+    as the room fills.
 
     Examples
     --------

@@ -24,7 +24,13 @@ from ._batch.sweeps import Plan, Shuffle
 from ._data import checks
 from ._data.block import NO_VALUES, Block
 from ._data.checks import Schema
-from ._data.events import as_batch_of_one, first_prediction, plain_row, targets_of_one
+from ._data.events import (
+    as_batch_of_one,
+    first_prediction,
+    plain_row,
+    targets_of_one,
+    weights_of_one,
+)
 from ._data.rows import Batch
 from ._data.small import as_block, few_rows
 from ._model.building import Start, configured, restarted
@@ -226,7 +232,7 @@ class StreamingLinearModel(MultiOutputMixin, RegressorMixin, BaseEstimator):
                     return self
             schema = model.schema if model else None
             X = as_batch_of_one(x, schema, get_tags(self).input_tags.sparse)
-            weights = None if sample_weight == 1 else [sample_weight]
+            weights = weights_of_one(sample_weight)
             return self.partial_fit(X, targets_of_one(y, schema), weights)
 
     def _learn_row(self, model: Model, X: Floats, y: Table, weight: float) -> bool:

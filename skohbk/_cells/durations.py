@@ -68,8 +68,10 @@ class Duration(Number):
         has_objects = any(
             isinstance(cell, timedelta | np.timedelta64) for cell in sample
         )
+        if has_objects:  # which a plain number reads too, but not their texts
+            return 2 * super().accepted(sample)
         are_few = 2 * len(durations) <= len(texts)  # the others may be plain numbers
-        if not has_objects and (are_few or all(map(_TIME_OF_DAY.fullmatch, durations))):
+        if are_few or all(map(_TIME_OF_DAY.fullmatch, durations)):
             return 0
         return super().accepted(sample)
 

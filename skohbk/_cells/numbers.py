@@ -148,8 +148,9 @@ class Number(Quantity):
             return as_cell(cell, cell)
         if isinstance(cell, str):
             return as_cell(self._value_of_text(cell), cell)
-        if isinstance(cell, timedelta | np.timedelta64):
-            return as_cell(float(cell / np.timedelta64(1, "s")), cell)
+        if isinstance(cell, timedelta | np.timedelta64):  # "90 min" is 90, and not 5400
+            seconds = float(cell / np.timedelta64(1, "s"))
+            return as_cell(nan if self.unit else seconds, cell)
         if isinstance(cell, bool | np.bool_):
             return self.read_cell(str(cell))
         is_number = isinstance(cell, Real | Decimal)
@@ -170,7 +171,7 @@ class Number(Quantity):
 
     def read(self, column: RawColumn) -> Cells:
         """Read a column, at once if it is typed as numbers or durations."""
-        if column.dtype.kind == "m":
+        if column.dtype.kind == "m" and not self.unit:
             return Cells.of_values(column.cells.dt.total_seconds().to_numpy(float))
         if column.numbers is None:
             return super().read(column)

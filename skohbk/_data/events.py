@@ -44,7 +44,7 @@ def as_batch_of_one(x: Any, schema: Schema | None, takes_sparse: bool) -> Table:
     may_have_names = schema is None or schema.feature_names
     is_named = is_instance(x, "pandas", "Series") and x.index.inferred_type == "string"
     if is_named and may_have_names:
-        return x.to_frame().T.infer_objects()
+        x = x.to_dict()
     if not isinstance(x, Mapping):
         row = as_real_array(x, "x")
         if row.ndim != 1:
@@ -107,16 +107,21 @@ def _position(key: Any, places: dict[str, int], n_features: int) -> int:
     )
 
 
-def targets_of_one(y: Any, schema: Schema | None) -> Table:
+def targets_of_one(y: Any, schema: Schema | None = None) -> Table:
     """Return one event's targets as a batch's, in the shape of the earlier ones."""
-    if isinstance(y, Mapping) or is_instance(y, "pandas", "Series"):
+    if hasattr(y, "keys"):  # a mapping or a Series, whose names are checked
         import pandas as pd
 
         return pd.DataFrame([dict(y)])
-    targets = as_real_array([y], "y")
+    targets = np.array([y])
     if schema and targets.size == schema.n_targets:
         return targets.reshape(1, *schema.target_shape)
     return targets
+
+
+def weights_of_one(sample_weight: Any) -> Table:
+    """Return one event's weight as a batch's."""
+    return None if sample_weight is None or sample_weight == 1 else [sample_weight]
 
 
 def first_prediction(predictions: Floats) -> float | Floats:

@@ -23,7 +23,13 @@ from .._base.settings import AUTO_EXACT_FEATURES
 from .._base.types import ALL, Floats, Linear, Params, Table
 from .._base.undoing import Undo, all_or_nothing, attribute_restorer, lock_of
 from .._data.checks import Schema, as_batch, as_rows
-from .._data.events import as_batch_of_one, first_prediction, plain_row, targets_of_one
+from .._data.events import (
+    as_batch_of_one,
+    first_prediction,
+    plain_row,
+    targets_of_one,
+    weights_of_one,
+)
 from .._data.rows import Batch, Selection
 from .._data.small import as_block, few_rows
 from .._estimator import checkpoint_of, fitted_model
@@ -203,7 +209,7 @@ class DriftRegressor(MultiOutputMixin, Wrapper):
         """
         with lock_of(self):
             schema = self._schema if self._correctors else None
-            weights = None if sample_weight == 1 else [sample_weight]
+            weights = weights_of_one(sample_weight)
             return self.partial_fit(self._row(x), targets_of_one(y, schema), weights)
 
     def predict_one(self, x: Table) -> float | Floats:

@@ -46,15 +46,16 @@ class RawRows(NamedTuple):
         if isinstance(X, list | tuple) and all(isinstance(x, Mapping) for x in X):
             keys = dict.fromkeys(chain.from_iterable(X))
             cells = ([x.get(key) for x in X] for key in keys)
-            return cls(_by_name(keys, cells), len(X), are_events=True)
+            names = (as_built_in(k) if isinstance(k, np.generic) else k for k in keys)
+            return cls(_by_name(names, cells), len(X), are_events=True)
         is_arrow = any(is_instance(X, "pyarrow", k) for k in ("Table", "RecordBatch"))
         if not (is_arrow or is_frame(X)):
             array = _as_array(X)
             return cls(_by_name(range(array.shape[1]), array.T), len(array), True)
-        names = X.column_names if is_arrow else column_names(X)
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        given = X.column_names if is_arrow else column_names(X)
+        if repeated := [name for name, count in Counter(given).items() if count > 1]:
             raise ValueError(f"X has more than one column named {repeated}.")
-        return cls(_by_name(names, (X[name] for name in names)), len(X))
+        return cls(_by_name(map(as_built_in, given), (X[k] for k in given)), len(X))
 
     def in_order(self, names: list[Hashable], was_array: bool) -> list[RawColumn]:
         """Return the columns of a model. Only events may have others, or fewer."""
@@ -87,7 +88,7 @@ class RawRows(NamedTuple):
 def _by_name(
     names: Iterable[Any], all_cells: Iterable[Table]
 ) -> dict[Hashable, RawColumn]:
-    columns = map(RawColumn, map(as_built_in, names), all_cells)
+    columns = map(RawColumn, names, all_cells)
     return {column.name: column for column in columns}
 
 

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Mapping
 from math import inf, isnan
 from typing import Any, NamedTuple
 
-from .._cells.kind import GAP, VALUE, Cell
+from .._cells.kind import GAP, OTHER, VALUE, Cell
 from .._cells.raw import CellError
 from .._data.labels import LONGEST_VALUE
 from .._data.values import is_instance
@@ -99,7 +99,7 @@ class Events:
 
     def usual(self, x: Event, y: Any) -> Usual | None:
         """Return an event that is to be learned, if it is usual. Nothing is changed."""
-        if not self._names.issuperset(x):
+        if not self._names.issuperset(x) or hasattr(y, "keys"):
             return None
         event = Usual({}, [], [])
         waiting: list[Waiting] = []
@@ -151,7 +151,8 @@ def _stays_true(column: Column, reading: _Reading, raw: Any) -> bool:
     """Tell whether no usual event can change a reading. A far label may be believed."""
     is_long = isinstance(raw, str) and len(raw) > LONGEST_VALUE
     may_be_far = column.slope and reading.cell.label not in (VALUE, GAP)
-    return reading.is_known and not (is_long or may_be_far)
+    is_pooled = not column.slope and OTHER in column.own.places
+    return (reading.is_known or is_pooled) and not (is_long or may_be_far)
 
 
 def _count(

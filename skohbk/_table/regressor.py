@@ -22,6 +22,7 @@ from .._cells.kind import Cells
 from .._cells.raw import RawColumn
 from .._cells.targets import Targets
 from .._data.checks import Schema
+from .._data.events import targets_of_one, weights_of_one
 from .._data.selecting import index_of
 from .._drift import DriftRegressor
 from .._model.inference import parameter_names, warn_of_pooled_rows
@@ -259,7 +260,8 @@ class TableRegressor(MultiOutputMixin, Wrapper):
             if encoding and has_weight and self._room() == encoding.max_columns:
                 event = self._events_of(encoding).usual(x, y)
             if not event:
-                return self.partial_fit([x], [y], [sample_weight])
+                weights = weights_of_one(sample_weight)
+                return self.partial_fit([x], targets_of_one(y), weights)
             # Ctrl-C must not part the estimator's row from the encoding's counts.
             finish = partial(self._finish, event, self.estimator_.n_samples_seen_)
             all_or_nothing([finish], self._learn_event, event, sample_weight)

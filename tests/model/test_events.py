@@ -106,3 +106,9 @@ def test_bad_event_names_its_key_and_changes_nothing(estimator, names, x, messag
     with pytest.raises(ValueError, match="y contains NaN"):
         model.learn_one({"a" if names else 0: 1.0}, np.nan)
     assert snapshot(model) == before
+
+
+def test_series_is_matched_by_name():
+    X, y, _ = gaussian(50, 6)
+    model = OHBKRegressor(solver="exact").fit(framed(X), y)
+    assert model.predict_one(framed(X).iloc[0, ::-1]) == pytest.approx(y[0])

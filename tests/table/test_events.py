@@ -191,3 +191,13 @@ def test_memory_is_bounded_with_unique_ids_and_times():
         if k % 250 == 0:
             sizes.append(len(snapshot(model)))
     assert max(sizes[40:]) < 1.15 * max(sizes[:40])
+
+
+def test_named_targets_odd_keys_and_durations_as_text():
+    key = datetime.date(2020, 1, 1)
+    model = TableRegressor()
+    for k in range(20):
+        model.learn_one({key: datetime.timedelta(hours=k)}, {"up": k, "down": -k}, None)
+    assert_allclose(model.predict_one({key: "2h 30m"}), [2.5, -2.5], 1e-5)
+    with pytest.raises(ValueError, match="same order"):
+        model.learn_one({key: "2h"}, pd.Series({"down": -2, "up": 2}))

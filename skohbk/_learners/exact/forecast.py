@@ -108,8 +108,9 @@ class Forecast(NamedTuple):
 
         # It ends at a fixed row, so that saving a model does not change its rounding.
         period = 2 ** floor(log2(min(summary.rows, _MOST_HALFLIVES * halflife)))
-        _, renewal = penalty.renewals_around(summary.rows)
-        rows_left = min(period - summary.rows % period, renewal - summary.rows)
+        rows_left = min(
+            period - summary.rows % period, penalty.rows_to_next_renewal(summary)
+        )
         totals = [1.0, decay(-1.0, halflife), summary.weight, most_weight, rows_left]
         totals += [summary.is_single, alpha, jitter_of(summary), solution.has_intercept]
         return cls(root, models, columns, order, np.array(totals))

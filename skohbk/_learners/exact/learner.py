@@ -128,8 +128,7 @@ class Exact(Summarising):
 
     def choose_penalty(self) -> None:
         """Renew the penalty from all the rows so far, if it is one that is renewed."""
-        last, _ = self._penalty.renewals_around(self.n_rows)
-        if last:
+        if self.n_rows and self._penalty.rows_to_next_renewal(self._summary) < inf:
             self._penalty = self._penalty.renewed(self._share())
             self._forget_solution()
 
@@ -259,9 +258,7 @@ class Exact(Summarising):
         self._unpenalised = None
         self._residual_norms = None
         n_rows = len(block.targets)
-        n_earlier = self._summary.rows
-        renewal, _ = self._penalty.renewals_around(n_earlier + n_rows)
-        due = renewal - n_earlier
+        due = self._penalty.rows_to_last_renewal(self._summary, n_rows)
         if 0 < due < n_rows:
             self._add(block.cut(0, due))
             self._add(block.cut(due, n_rows))

@@ -47,9 +47,13 @@ class Penalty:
         """Return the columns whose scale is their range so far."""
         return np.empty(0, int)
 
-    def renewals_around(self, n_rows: int) -> tuple[int, float]:
-        """Return the row counts of the latest renewal and of the next."""
-        return 0, inf
+    def rows_to_next_renewal(self, summary: Summary) -> float:
+        """Return after how many more rows it is next renewed."""
+        return inf
+
+    def rows_to_last_renewal(self, summary: Summary, n_rows: int) -> int:
+        """Return after how many of so many more rows it is last renewed, or else 0."""
+        return 0
 
     def renewed(self, summary: Summary) -> "Penalty":
         """Return the penalty as chosen from a summary, which nothing may change."""

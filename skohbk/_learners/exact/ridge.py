@@ -152,10 +152,16 @@ class Renewed(Penalty):
         """Return the columns that were constant at the choice."""
         return np.flatnonzero(self._scales(n_features) == 0)
 
-    def renewals_around(self, n_rows: int) -> tuple[int, float]:
-        """Return the row counts of the latest renewal and of the next."""
-        following = bisect_right(_RENEWALS, n_rows)
-        return _RENEWALS[following - 1], _RENEWALS[following]
+    def rows_to_next_renewal(self, summary: Summary) -> float:
+        """Return after how many more rows it is next renewed."""
+        return _RENEWALS[bisect_right(_RENEWALS, summary.rows)] - summary.rows
+
+    def rows_to_last_renewal(self, summary: Summary, n_rows: int) -> int:
+        """Return after how many of so many more rows it is last renewed, or else 0."""
+        earlier = summary.rows
+        return max(
+            0, _RENEWALS[bisect_right(_RENEWALS, earlier + n_rows) - 1] - earlier
+        )
 
     def renewed(self, summary: Summary) -> Penalty:
         """Return the penalty as chosen from a summary, which nothing may change."""

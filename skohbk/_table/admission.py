@@ -21,11 +21,17 @@ class Waiting(NamedTuple):
     term: Term
     tally: Tally
     is_declared: bool
+    is_complete: bool  # whether no further labels are to be expected
 
     @property
     def n_levels(self) -> int:
         """How many the term would have with these."""
         return self.term.n_levels + len(self.tally)
+
+    def without_gaps(self) -> "Waiting":
+        """Return just the levels."""
+        tally = {label: n for label, n in self.tally.items() if label is not GAP}
+        return self._replace(tally=tally)
 
     def sightings(self) -> Tally:
         """Return how often each has been seen, in all."""
@@ -45,12 +51,7 @@ def admitted(
     """
     found: Admitted = [(one.term, GAP) for one in all_waiting if GAP in one.tally]
     found = found[: max(0, free)]
-    of_levels = [
-        Waiting(
-            term, {label: n for label, n in tally.items() if label is not GAP}, declared
-        )
-        for term, tally, declared in all_waiting
-    ]
+    of_levels = [one.without_gaps() for one in all_waiting]
     others = []
     for one in sorted(of_levels, key=lambda one: one.n_levels):
         if _are_all_due(one, free - len(found), needs_all):
@@ -64,17 +65,13 @@ def admitted(
 
 def _are_all_due(waiting: Waiting, free: int, needs_all: bool) -> bool:
     """Tell whether all of a term's labels fit, and are no IDs."""
-    term, tally, is_declared = waiting
+    term, tally, is_declared, is_complete = waiting
     if max(len(tally), len(term.sightings)) > free:
         return False
     is_few = waiting.n_levels <= (FEW_LEVELS if needs_all else _HANDFUL)
     if not term.n_pooled and (is_declared or is_few):
         return True
-    # If no label has been seen just once, few are yet to come (Good, 1953).
-    sightings = waiting.sightings()
-    return (
-        1 not in sightings.values() and 1 not in (term.sightings | sightings).values()
-    )
+    return is_complete and 1 not in (term.sightings | waiting.sightings()).values()
 
 
 def _most_frequent(
@@ -111,7 +108,7 @@ def _pools(all_waiting: list[Waiting], found: Admitted) -> Admitted:
     is_admitted = {(id(term), label) for term, label in found}
     return [
         (term, OTHER)
-        for term, tally, _ in all_waiting
+        for term, tally, _, _ in all_waiting
         if OTHER not in term.places
         and any((id(term), label) not in is_admitted for label in tally)
     ]

@@ -154,7 +154,7 @@ class Column:
         """Return the mean of each feature, over the rows that have been learned."""
         means: Row = {}
         for term in self.terms:
-            share = sum(term.counts.values()) / n_rows
+            share = term.n_rows / n_rows
             means |= {place: share * one for place, one in term.shares().items()}
         if self.slope:
             means[self.slope.place] = self.slope.mean_entry(n_rows)

@@ -42,7 +42,7 @@ class Encoding:
     @property
     def n_rows(self) -> int:
         """The rows that have been learned."""
-        return sum(self.columns[0].own.counts.values()) if self.columns else 0
+        return self.columns[0].own.n_rows if self.columns else 0
 
     @property
     def n_free(self) -> int:

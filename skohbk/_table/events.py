@@ -165,7 +165,7 @@ def _count(
     if not is_known:
         for term, its_label in labels:
             if its_label not in term.places:
-                waiting.append(_waiting(column, term, its_label))
+                waiting.append(_waiting(column, term, its_label, changes))
     row |= indicators
     for term, its_label in labels:
         changes += term.counting(its_label, 1)
@@ -183,11 +183,15 @@ def _count(
         column.add_values(reading.cell, row)
 
 
-def _waiting(column: Column, term: Term, label: Hashable) -> Waiting:
+def _waiting(column: Column, term: Term, label: Hashable, changes: Changes) -> Waiting:
     is_full = len(term.sightings) >= MOST_SIGHTINGS
     if is_full or not (term.n_pooled and column.is_settled):
         raise UnusualError
-    return Waiting(term, {label: 1}, column.is_declared or bool(term.part))
+    is_new = label not in term.sightings
+    if is_new:
+        changes.append((vars(term), "newest_at", term.n_rows + 1))
+    is_declared = column.is_declared or bool(term.part)
+    return Waiting(term, {label: 1}, is_declared, not is_new and term.is_complete(1))
 
 
 def _count_target(target: Column, raw: Any, event: Usual) -> None:

@@ -119,7 +119,7 @@ def learn(
 ) -> list[Cells]:
     """Learn from the counted rows, and return each column's cells of all rows.
 
-    If the table `is_whole`, no knot waits for more values.
+    If the table `is_whole`, no knot or level waits for more rows.
     """
     all_cells = []
     for column, raw in zip(encoding.columns, raws, strict=True):
@@ -131,7 +131,7 @@ def learn(
         if encoding.has_references:
             _choose_references(encoding, column, raw, cells, is_counted)
         all_cells.append(cells)
-    _take_in_labels(encoding, all_cells, is_counted)
+    _take_in_labels(encoding, all_cells, is_counted, is_whole)
     if encoding.has_curves:
         _take_in_weights(encoding, all_cells, is_counted)
     return all_cells
@@ -216,7 +216,7 @@ def _choose_references(
 
 
 def _take_in_labels(
-    encoding: Encoding, all_cells: list[Cells], is_counted: Mask
+    encoding: Encoding, all_cells: list[Cells], is_counted: Mask, is_whole: bool
 ) -> None:
     """Give features to the labels that are due one, and count all."""
     tallies = []
@@ -225,12 +225,12 @@ def _take_in_labels(
         for term, its_cells in zip(column.terms, column.by_term(cells), strict=True):
             tally = its_cells.tally(is_counted)
             tallies.append((term, tally))
-            if new := {
-                label: n for label, n in tally.items() if label not in term.places
-            }:
-                all_waiting.append(
-                    Waiting(term, new, column.is_declared or bool(term.part))
-                )
+            new = {label: n for label, n in tally.items() if label not in term.places}
+            if new:
+                term.note_newest(its_cells, is_counted)
+                is_complete = is_whole or term.is_complete(sum(tally.values()))
+                is_declared = column.is_declared or bool(term.part)
+                all_waiting.append(Waiting(term, new, is_declared, is_complete))
     for term, label in encoding.admitted(all_waiting):
         term.places[label] = encoding.new_feature()
         term.n_moved += term.sightings.pop(label, 0)

@@ -107,7 +107,7 @@ def on_missing_targets(values: Floats) -> None:
 def is_crowded(term: Term) -> bool:
     """Tell whether many of a term's rows have been pooled despite a frequent label."""
     n_rows = term.n_crowded_out
-    return n_rows > 0 and n_rows > _MOST_CROWDED_OUT * sum(term.counts.values())
+    return n_rows > 0 and n_rows > _MOST_CROWDED_OUT * term.n_rows
 
 
 def on_levels(encoding: Encoding) -> None:
@@ -159,7 +159,7 @@ def on_unmatched(column: Column, cells: Cells) -> None:
 def on_lost_column(column: Column) -> None:
     """Warn that a column adds nothing to predictions, unless that is usual for it."""
     own = column.own
-    n_filled = sum(own.counts.values()) - own.n_gaps
+    n_filled = own.n_rows - own.n_gaps
     if own.n_levels + own.n_pooled >= _USUALLY_NEW * n_filled:
         return
     cause = "match no level that it has learned"

@@ -40,6 +40,7 @@ class Term:
     n_gaps: int = 0
     n_moved: int = 0  # rows that were pooled before their label got a feature
     n_crowded_out: int = 0  # rows that were pooled although their label is frequent
+    newest_at: int = 0  # the rows up to the last one that brought a new label
 
     def copy(self) -> Self:
         """Return a term that can learn on its own."""
@@ -65,6 +66,22 @@ class Term:
     def n_pooled(self) -> int:
         """The rows that were learned as "other"."""
         return self.counts.get(OTHER, 0)
+
+    @property
+    def n_rows(self) -> int:
+        """The rows that it has counted."""
+        return sum(self.counts.values())
+
+    def is_complete(self, n_more_rows: int) -> bool:
+        """Tell whether, with so many more rows, the later half had no new label."""
+        return self.n_rows + n_more_rows >= 2 * self.newest_at
+
+    def note_newest(self, cells: Cells, is_counted: Mask) -> None:
+        """Note the last of a batch's rows that brings a new label, if any does."""
+        codes, firsts = np.unique(cells.codes[is_counted], return_index=True)
+        is_new = [not self.has_seen(label) for label in cells.labels] + [False]
+        if (rows := firsts[np.array(is_new)[codes]]).size:
+            self.newest_at = self.n_rows + int(rows.max()) + 1
 
     def has_seen(self, label: Hashable) -> bool:
         """Tell whether it remembers a label, with a feature or without."""
@@ -143,7 +160,7 @@ class Term:
 
     def shares(self) -> Row:
         """Return the mean of each indicator, over the rows that had a label."""
-        total = sum(self.counts.values()) or 1
+        total = self.n_rows or 1
         return {
             place: self.counts.get(label, 0) / total
             for label, place in self.places.items()

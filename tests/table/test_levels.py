@@ -55,7 +55,7 @@ def letters(n_rows, n_columns, n_levels):
 @pytest.mark.parametrize("size", [30, 3000])
 @pytest.mark.parametrize(("n_columns", "n_levels"), [(40, 5), (5, 40), (1, 200)])
 def test_levels_that_fit_all_get_features(n_columns, n_levels, size):
-    X, y = letters(3000, n_columns, n_levels)
+    X, y = letters(6000, n_columns, n_levels)
     model = feed(TableRegressor(max_columns=206), X, y, size)
     assert model.encoding_["levels"].sum() == 200
 
@@ -88,3 +88,12 @@ def test_band_widens_for_a_level_that_was_never_seen(estimator):
     is_covered = abs(found - Y) < 1.96 * std
     for rows in (slice(1600), slice(1600, None)):
         assert is_covered[rows].mean(axis=0) == pytest.approx([0.95] * 2, abs=0.035)
+
+
+@pytest.mark.parametrize("size", [3, 100])
+def test_ids_that_repeat_leave_room_for_late_levels(size):
+    row = np.arange(1200)
+    X = pd.DataFrame({"visit": np.char.add("v", (row // 4).astype(str))})
+    X["late"] = np.char.add("l", (row % 9 * (row > 1000)).astype(str))
+    model = feed(TableRegressor(max_columns=100), X, row % 7, size)
+    assert model.encoding_.loc["late", "levels"] == 9

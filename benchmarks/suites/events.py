@@ -1,5 +1,8 @@
 """One raw event at a time, beside River; and the ridge's cost a row by batch size."""
 
+import gc
+import sys
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from time import perf_counter
@@ -16,7 +19,6 @@ from ..common import (
     best_times,
     call_each,
     figure,
-    peak_megabytes,
     plain,
     print_table,
 )
@@ -58,7 +60,8 @@ def raw_events(
     theirs = []
     for _ in range(5):
         model = clone(template)
-        ours.append(serve(model, events))
+        with warnings.catch_warnings(action="ignore"):  # the dates jump to October
+            ours.append(serve(model, events))
         theirs.append(serve(river_pipeline(["hour", *categories], NUMBERS), with_hours))
     own = min(ours)
     peer = min(theirs)
@@ -122,11 +125,15 @@ def with_new_columns() -> float:
     return seconds
 
 
-def with_ids(n_events: int) -> None:
+def objects_with_ids() -> Iterator[int]:
+    """Count the live objects after every 100,000 events; tracing is too slow here."""
     model = TableRegressor()
-    for k in range(n_events):
+    for k in range(1, 1_000_001):
         time = str(np.datetime64("2020") + np.timedelta64(7 * k, "s"))
         model.learn_one({"id": f"u{k}", "time": time, "size": k % 97}, float(k % 13))
+        if k % 100_000 == 0:
+            gc.collect()
+            yield sys.getallocatedblocks()
 
 
 def others() -> Iterator[list[str]]:
@@ -134,9 +141,11 @@ def others() -> Iterator[list[str]]:
         "Seconds for 3,000 rows of 1,000 new sparse columns",
         figure(with_new_columns()),
     ]
-    short, long = (peak_megabytes(partial(with_ids, n)) for n in (100_000, 1_000_000))
-    yield ["Peak MB for a million events with unique IDs and times", figure(long)]
-    yield ["Over that for a tenth of the events", at_most(long / short, 1.25)]
+    first, *later = objects_with_ids()
+    yield [
+        "Live objects over a million unique IDs and times, over those after a tenth",
+        at_most(max(later) / first, 1.05),
+    ]
 
 
 def main() -> None:

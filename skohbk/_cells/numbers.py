@@ -149,7 +149,9 @@ class Number(Quantity):
         if isinstance(cell, str):
             return as_cell(self._value_of_text(cell), cell)
         if isinstance(cell, timedelta | np.timedelta64):  # "90 min" is 90, and not 5400
-            seconds = float(cell / np.timedelta64(1, "s"))
+            is_python = isinstance(cell, timedelta)  # which NumPy 1 cannot divide
+            second = timedelta(seconds=1) if is_python else np.timedelta64(1, "s")
+            seconds = float(cell / second)
             return as_cell(nan if self.unit else seconds, cell)
         if isinstance(cell, bool | np.bool_):
             return self.read_cell(str(cell))

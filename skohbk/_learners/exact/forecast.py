@@ -31,7 +31,8 @@ from .summary import HIGHEST, LOWEST, MEAN, Summary
 # The rows of `columns`. IS_FITTED is 0 in the directions that no row has had yet. LOW
 # and HIGH are the range of a column whose penalty follows that, and endless otherwise.
 # ROW and GAIN are scratch space.
-CENTRE, IS_FITTED, LOW, HIGH, ROW, GAIN = range(6)
+_N_ROWS = 6
+CENTRE, IS_FITTED, LOW, HIGH, ROW, GAIN = range(_N_ROWS)
 # What follows a target's prediction at the centre, and its coefficients, in `models`.
 MISFIT, ROUNDING = -2, -1
 # The places in `totals`. A row's weight is multiplied by the growing UNIT.
@@ -77,25 +78,14 @@ class Forecast(NamedTuple):
         n_spare = n // _SPARE if alpha else 0
         size = -(-(1 + n + n_spare) // _LANES) * _LANES
         used = slice(1, 1 + n)
+        memory = aligned_zeros((size + _N_ROWS) * size).reshape(-1, size)
+        root = memory[:size]
+        columns = memory[size:]
         order = np.arange(size - 1)
-        columns = aligned_zeros(6 * size).reshape(6, size)
-        columns[IS_FITTED] = 1.0
         if solution.order is not None:
             order[:n] = solution.order
-            factor = abs(np.tril(solution.factor))
-            is_fitted = factor.diagonal() > _UNFITTED * factor.max(axis=1)
-            columns[IS_FITTED, used] = is_fitted & ~np.isin(
-                order[:n], solution.constant
-            )
-        moments = summary.moments[:, order[:n]]
-        columns[CENTRE, used] = solution.has_intercept * moments[MEAN]
-        columns[LOW, used] = moments[LOWEST]
-        columns[HIGH, used] = moments[HIGHEST]
-        is_steady = np.append(True, ~np.isin(order, penalty.late_columns(size - 1)))
-        columns[LOW, is_steady] = -inf
-        columns[HIGH, is_steady] = inf
+        _describe_columns(columns, order, solution, summary, penalty)
 
-        root = aligned_zeros(size * size).reshape(size, size)
         root[0, 0] = solution.has_intercept / sqrt(summary.weight)
         root[used, used] = np.tril(dtrtri(solution.factor, lower=1)[0])
         if alpha:  # which is all that a new feature has
@@ -138,6 +128,31 @@ class Forecast(NamedTuple):
         """
         X, _, _, Y, weights = block
         return _learn(X, Y, weights, *self, logs)
+
+
+def _describe_columns(
+    columns: Floats,
+    order: Indices,
+    solution: Solution,
+    summary: Summary,
+    penalty: Penalty,
+) -> None:
+    """Fill the `columns` of a new forecast, which are zero."""
+    n = summary.n_features
+    used = slice(1, 1 + n)
+    columns[CENTRE, used] = solution.has_intercept * summary.mean[order[:n]]
+    columns[IS_FITTED] = 1.0
+    if solution.order is not None:
+        factor = abs(np.tril(solution.factor))
+        is_fitted = factor.diagonal() > _UNFITTED * factor.max(axis=1)
+        columns[IS_FITTED, used] = is_fitted & ~np.isin(order[:n], solution.constant)
+    columns[LOW] = -inf
+    columns[HIGH] = inf
+    if (late := penalty.late_columns(order.size)).size:
+        ranges = np.zeros((2, order.size))  # a spare column has only been zero
+        ranges[:, :n] = summary.moments[[LOWEST, HIGHEST], :n]
+        places = 1 + order.argsort()[late]
+        columns[LOW, places], columns[HIGH, places] = ranges[:, late]
 
 
 class Forecasts(NamedTuple):

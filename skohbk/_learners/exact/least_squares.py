@@ -72,10 +72,11 @@ def jitter_of(summary: Summary) -> float:
 
 def weight_when_near_constant(summary: Summary, solution: Solution) -> float:
     """Return the least total weight that could make a feature nearly constant."""
-    mean, squares = summary.moments[[MEAN, SQUARES], : summary.n_features]
-    jitters = np.square(jitter_of(summary) * mean)
-    jitters[list(solution.constant)] = 0.0
-    share = np.max(jitters / (squares + TINY))
+    n = summary.n_features
+    jitters = np.square(jitter_of(summary) * summary.mean[:n])
+    for j in solution.constant:
+        jitters[j] = 0.0
+    share = (jitters / (summary.squares[:n] + TINY)).max()
     return 1 / (float(share) + TINY)
 
 
